@@ -1,0 +1,121 @@
+"""Which sources must stay on together for a buffer to fill.
+
+A combination m says how many sources of each class are in a long on period. Each lifts the input rate above its mean
+by r − ρ, and the buffer fills when the total lift exceeds the headroom: capacity minus mean input.
+
+A small set of combinations is listed in full. A large one is built class by class on a grid of total lift, where the
+combinations that share a cell merge into their weighted mean. A cell that holds one combination is exact, and that is
+the rule when few long periods suffice.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from jaxq.model.base import Real
+from jaxq.model.special import log_sum
+from jaxq.model.traffic import OnOff
+
+_MOST_LISTED = 101_000
+_CELLS = 2048
+_MOST_OPTIONS = 256
+# Stands in for log 0 where it is multiplied by a count that may be 0.
+LOG_ZERO = -1e30
+
+
+class Combinations(NamedTuple):
+    """`long` has shape (combinations, classes). `log_count` is the log of the number of ways to pick the sources."""
+
+    long: Array
+    log_count: Array
+
+
+def lifts(classes: Sequence[OnOff]) -> Array:
+    """r − ρ for each class."""
+    return jnp.stack([sources.rate * sources.off.mean / (sources.on.mean + sources.off.mean) for sources in classes])
+
+
+def log_long_probabilities(classes: Sequence[OnOff], time: Array) -> Array:
+    """log P(a source has been on for longer than `time`), with the classes on a new last axis."""
+    logs = [jnp.log(sources.on_probability) + sources.on.log_excess_survival(time) for sources in classes]
+    return jnp.clip(jnp.stack(logs, axis=-1), LOG_ZERO, -1e-30)
+
+
+def combinations(classes: Sequence[OnOff], headroom: Real, level: Real, *, minimal: bool) -> Combinations:
+    """All that may overflow. If `minimal`, a set that contains the minimum overflow set, with none of it twice."""
+    counts = [sources.count for sources in classes]
+    if math.prod(count + 1 for count in counts) <= _MOST_LISTED:
+        long = jnp.asarray(np.indices([count + 1 for count in counts]).reshape(len(counts), -1).T, dtype=float)
+        return Combinations(long, _log_binomial(jnp.asarray(counts, dtype=float)[None], long).sum(-1))
+    # A merged combination is its members' weighted mean, so holding it fixed leaves first derivatives as they are.
+    return _merged(*lax.stop_gradient((tuple(classes), headroom, level)), minimal)
+
+
+def _merged(classes: Sequence[OnOff], headroom: Real, level: Real, minimal: bool) -> Combinations:
+    counts, lift = jnp.asarray([sources.count for sources in classes], dtype=float), lifts(classes)
+    most_excess = lift.min() if minimal else jnp.maximum(counts @ lift - headroom, lift.min())
+    excess, log_odds, centre = _likeliest_excess(classes, counts, headroom, level, most_excess)
+    variance = centre * (1 - centre / counts)
+    overshoot = 0.0 if minimal else 3 * excess + lift.max() + 6 * jnp.sqrt(variance @ lift**2)
+    cell = jnp.minimum(jnp.maximum(headroom, 0.0) + lift.max() + overshoot, counts @ lift) / (_CELLS - len(classes))
+    width = min(max(sources.count for sources in classes) + 1, _MOST_OPTIONS)
+
+    def add_class(grid: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Combinations]:
+        log_mass, long = grid
+        own = jax.nn.one_hot(i, len(classes), dtype=long.dtype)
+        # Classes come in falling order of lift, so a minimal combination ends with just enough of its last class.
+        last = jnp.floor((headroom - long @ lift) / lift[i]) + 1
+        log_ways = jnp.where(last >= 1, _log_binomial(counts[i], last), -jnp.inf)
+        completed = Combinations(long + jnp.maximum(last, 0.0)[:, None] * own, log_mass - long @ log_odds + log_ways)
+
+        stride = jnp.ceil(14 * jnp.sqrt(variance[i]) / _MOST_OPTIONS + 1e-6)
+        lowest = jnp.clip(jnp.round(centre[i] - stride * width / 2), 0.0, jnp.maximum(counts[i] + 1 - width, 0.0))
+        options = lowest + stride * jnp.arange(width, dtype=long.dtype)
+        source = jnp.arange(_CELLS)[None] - jnp.round(options * lift[i] / cell).astype(int)[:, None]
+        log_option = _log_binomial(counts[i], options) + options * log_odds[i] + jnp.log(stride)
+        terms = jnp.where(source >= 0, log_mass[source] + log_option[:, None], -jnp.inf)
+        log_mass = log_sum(terms)
+        share = jnp.exp(terms - jnp.where(log_mass > -jnp.inf, log_mass, 0.0)[None])
+        share = share / jnp.maximum(share.sum(0, keepdims=True), 0.5)
+        return (log_mass, (share[..., None] * long[source]).sum(0) + (options @ share)[:, None] * own), completed
+
+    empty = (jnp.full(_CELLS, -jnp.inf, lift.dtype).at[0].set(0.0), jnp.zeros((_CELLS, len(classes)), lift.dtype))
+    (log_mass, long), completed = lax.scan(add_class, empty, jnp.argsort(-lift))
+    if minimal:
+        return Combinations(completed.long.reshape(-1, len(classes)), completed.log_count.ravel())
+    return Combinations(long, log_mass - long @ log_odds)
+
+
+def _likeliest_excess(
+    classes: Sequence[OnOff], counts: Array, headroom: Real, level: Real, most: Array
+) -> tuple[Array, Array, Array]:
+    """By Chernoff's bound: the likeliest rate of filling, and there each class's log odds and number of long periods."""
+    lift = lifts(classes)
+    excess = jnp.geomspace(lift.min() / 20, 0.98 * most, 48)
+    log_long = jnp.maximum(log_long_probabilities(classes, level / excess), -200.0)
+    log_odds = log_long - jnp.log(-jnp.expm1(log_long))
+
+    def long_at(tilt: Array) -> Array:
+        return counts[None] * jax.nn.sigmoid(log_odds + tilt[:, None] * lift[None])
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.sqrt(bracket[0] * bracket[1])
+        enough = long_at(middle) @ lift > headroom + excess
+        return jnp.where(enough, bracket[0], middle), jnp.where(enough, middle, bracket[1])
+
+    ones = jnp.ones_like(excess)
+    tilt, _ = lax.fori_loop(0, 24, halve, (1e-4 / lift.max() * ones, 250 / lift.min() * ones))
+    cumulant = (jax.nn.softplus(log_odds + tilt[:, None] * lift[None]) - jax.nn.softplus(log_odds)) @ counts
+    best = jnp.argmax(cumulant - tilt * (headroom + excess) + jnp.log(excess))
+    return excess[best], log_odds[best], long_at(tilt)[best]
+
+
+def _log_binomial(n: Array, k: Array) -> Array:
+    inside = jnp.clip(k, 0.0, n)
+    return jnp.where(k == inside, gammaln(n + 1) - gammaln(inside + 1) - gammaln(n - inside + 1), -jnp.inf)

@@ -1,0 +1,63 @@
+"""Large-buffer formulas for on/off sources (Jelenković and Momčilović, 2003)."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxq.asymptotics.combinations import LOG_ZERO, combinations, lifts, log_long_probabilities
+from jaxq.model.base import Real
+from jaxq.model.special import log_sum
+from jaxq.model.traffic import OnOff
+
+# A fill rate this small a share of the rates that it is the difference of is taken as 0.
+CRITICAL = 1e-10
+
+
+class Ways(NamedTuple):
+    """The terms of a formula: each combination of long periods, its rate of filling and its log probability."""
+
+    long: Array
+    excess: Array
+    log_probability: Array
+    is_critical: Array
+
+    def log_full(self) -> Array:
+        return _without_stand_in(log_sum(self.log_probability))
+
+    def log_loss_rate(self) -> Array:
+        return _without_stand_in(log_sum(self.log_probability + jnp.log(self.excess)))
+
+
+@functools.partial(jax.jit, static_argnames="minimal")
+def ways_to_fill(classes: Sequence[OnOff], headroom: Real, level: Real, *, minimal: bool) -> Ways:
+    """The ways for `classes` to raise the backlog to `level`, when the capacity is `headroom` above the mean input.
+
+    With `minimal` these are the terms of Theorem 3.1, over the minimum overflow set (Definition 3.1). Without, they
+    are every overflowing combination with its binomial probability: the same limit, but continuous in the capacity.
+    """
+    lift = lifts(classes)
+    counts = jnp.asarray([sources.count for sources in classes], dtype=lift.dtype)
+    long, log_count = combinations(classes, headroom, level, minimal=minimal)
+    excess = long @ lift - headroom
+    smallest_lift = jnp.where(long > 0, lift[None], jnp.inf).min(-1)
+    rounding = CRITICAL * (counts @ lift)
+    is_whole = (long == jnp.round(long)).all(-1) & (log_count > -jnp.inf)
+    is_critical = is_whole & ((jnp.abs(excess) <= rounding) | (jnp.abs(excess - smallest_lift) <= rounding))
+
+    overflows = (excess > rounding) & (log_count > -jnp.inf)
+    if minimal:
+        overflows &= excess <= smallest_lift + rounding
+    excess = jnp.where(overflows, excess, lift[0])
+    log_long = log_long_probabilities(classes, level / excess)
+    log_probability = jnp.where(overflows, log_count, 0.0) + (long * log_long).sum(-1)
+    if not minimal:
+        log_probability += ((counts[None] - long) * jnp.log(-jnp.expm1(log_long))).sum(-1)
+    return Ways(long, excess, jnp.where(overflows, log_probability, -jnp.inf), is_critical.any())
+
+
+def _without_stand_in(log_value: Array) -> Array:
+    return jnp.where(log_value < LOG_ZERO / 10, -jnp.inf, log_value)

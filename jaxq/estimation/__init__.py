@@ -1,0 +1,1 @@
+"""Answers by simulation: twists, their tuning, the stopping rule and its diagnostics."""

@@ -1,0 +1,111 @@
+"""Mixtures of twists: the likelihood of a path under each, and the twists that fit a weighted sample best."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxq.kernels.twist import BINS, EDGES
+
+# No bin's hazard falls below this, which bounds the weight of a draw that ends there.
+LEAST_FACTOR = 0.02
+_PSEUDO_EXPOSURE = 8.0
+
+
+class Statistics(NamedTuple):
+    """All that the weight of each path depends on. `heads` counts the heads of each of its coins."""
+
+    ends: np.ndarray
+    exposure: np.ndarray
+    heads: np.ndarray
+
+
+class Coins(NamedTuple):
+    """The true chance of each coin that a path tosses at its start, and how often it is tossed."""
+
+    chances: np.ndarray
+    tosses: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Twists:
+    """A proposal: each path picks twist k with probability `shares[k]`.
+
+    `factors` has shape (twists, rows, bins) and `chances` has shape (twists, coins).
+    """
+
+    factors: np.ndarray
+    chances: np.ndarray
+    shares: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.shares)
+
+    def select(self, index: np.ndarray) -> "Twists":
+        return Twists(self.factors[index], self.chances[index], self.shares[index] / self.shares[index].sum())
+
+    def log_ratios(self, paths: Statistics, coins: Coins) -> np.ndarray:
+        """log (share × twisted density / true density), shape (paths, twists)."""
+        factors = self.factors.reshape(len(self), -1)
+        ends, exposure = (part.reshape(len(part), factors.shape[1]) for part in paths[:2])
+        # einsum, unlike BLAS, starts no threads to compete with the kernels.
+        return (
+            np.einsum("pf,kf->pk", ends, np.log(factors))
+            - np.einsum("pf,kf->pk", exposure, factors - 1)
+            + np.einsum("pc,kc->pk", paths.heads, np.log(self.chances / coins.chances))
+            + np.einsum("pc,kc->pk", coins.tosses - paths.heads, np.log1p(-self.chances) - np.log1p(-coins.chances))
+            + np.log(self.shares)
+        )
+
+
+def single(factors: np.ndarray, chances: np.ndarray) -> Twists:
+    return Twists(factors[None], chances[None], np.ones(1))
+
+
+def untwisted(rows: int, coins: Coins) -> Twists:
+    return single(np.ones((rows, BINS)), coins.chances)
+
+
+def mix(*parts: tuple[float, Twists]) -> Twists:
+    """The mixture of several proposals, in proportion to the weight given with each."""
+    shares = np.concatenate([weight * twists.shares for weight, twists in parts])
+    return Twists(
+        np.concatenate([twists.factors for _, twists in parts]),
+        np.concatenate([twists.chances for _, twists in parts]),
+        shares / shares.sum(),
+    )
+
+
+def long_with_chance(chance: float, hazard: float) -> np.ndarray:
+    """The factors of a row whose draw outlasts `hazard` with probability `chance`, and otherwise is as it was."""
+    reach = EDGES[min(np.searchsorted(EDGES, hazard), BINS - 1)]
+    survival = chance * np.exp(-np.maximum(EDGES - reach, 0.0)) + (1 - chance) * np.exp(-EDGES)
+    return np.append(np.maximum(-np.diff(np.log(survival)) / np.diff(EDGES), LEAST_FACTOR / 4), 1.0)
+
+
+def fit(paths: Statistics, weights: np.ndarray, coins: Coins) -> Twists:
+    """The one twist under which the weighted paths are likeliest: the cross-entropy update."""
+    weights = weights * weights.sum() / np.square(weights).sum()  # now they sum to their effective number
+    ends, exposure, heads = (np.einsum("p,p...->...", weights, part) for part in paths)
+    factors, prior = np.empty_like(ends), np.ones(len(ends))
+    for j in range(BINS):
+        fitted = (ends[:, j] + _PSEUDO_EXPOSURE * prior) / (exposure[:, j] + _PSEUDO_EXPOSURE)
+        factors[:, j] = np.maximum(fitted, LEAST_FACTOR)
+        # A lengthening carries on into bins with no data, ready for a higher level. A shortening does not, because
+        # it would give huge weights to the rare long draws.
+        prior = np.minimum(factors[:, j], 1.0)
+    return single(factors, (heads + 2 * coins.chances) / (weights.sum() * coins.tosses + 2))
+
+
+def log_sum(terms: np.ndarray) -> np.ndarray:
+    """log Σ exp over the last axis."""
+    largest = terms.max(-1)
+    return largest + np.log(np.exp(terms - largest[..., None]).sum(-1))
+
+
+def effective_number(weights: np.ndarray) -> float:
+    """How many equal weights would give an average as precise."""
+    if not weights.any():
+        return 0.0
+    scaled = weights / weights.max()
+    return float(scaled.sum() ** 2 / np.square(scaled).sum())

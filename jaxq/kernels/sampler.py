@@ -1,0 +1,116 @@
+"""A draw is X = g(H): H is standard exponential and g inverts the cumulative hazard −log P(X > x)."""
+
+import abc
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq.model.distribution import Distribution
+
+# Draws are float32, and are held below this so that they stay finite.
+LARGEST_DRAW = 1e36
+_KNOTS = 4096
+_LARGEST_HAZARD = 200.0
+
+
+class Sampler(eqx.Module):
+    """The map between hazards and values of one law, in float32."""
+
+    @abc.abstractmethod
+    def value(self, hazard: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def hazard(self, value: Array) -> Array: ...
+
+
+class ClosedForm(Sampler):
+    law: Distribution
+    excess: bool = eqx.field(static=True)
+
+    def value(self, hazard: Array) -> Array:
+        inverse = self.law._inverse_excess_hazard() if self.excess else self.law._inverse_hazard()
+        assert inverse is not None
+        return jnp.minimum(inverse(hazard), LARGEST_DRAW).astype(jnp.float32)
+
+    def hazard(self, value: Array) -> Array:
+        return _hazard(self.law, self.excess, value).astype(jnp.float32)
+
+
+class Table(Sampler):
+    """Straight lines between knots. An atom is two knots with one value, a gap two knots with one hazard."""
+
+    hazards: Array | np.ndarray
+    values: Array | np.ndarray
+
+    def value(self, hazard: Array) -> Array:
+        return _interpolate(hazard, self.hazards, self.values)
+
+    def hazard(self, value: Array) -> Array:
+        return _interpolate(value, self.values, self.hazards)
+
+
+@functools.lru_cache(maxsize=256)
+def sampler(law: Distribution, excess: bool = False) -> Sampler:
+    """The sampler of `law`, or of its excess law."""
+    if law._inverse_excess_hazard() if excess else law._inverse_hazard():
+        return ClosedForm(jax.tree.map(np.float32, law), excess)
+    hazard = functools.partial(_compiled_hazard, law, excess)
+    return tabulate(hazard, float(law.mean), np.array(law._corners(), np.float64))
+
+
+def tabulate(hazard: Callable[[np.ndarray], Array | np.ndarray], scale: float, corners: np.ndarray) -> Table:
+    """Splits the worst cells until the hazard at each midpoint is right to 1e-7 · (1 + H)², or the table is full."""
+
+    def evaluate(x: np.ndarray) -> np.ndarray:
+        padded = np.pad(x, (0, _KNOTS - len(x)))  # one shape, so one compilation
+        return np.clip(np.asarray(hazard(padded))[: len(x)], 0.0, _LARGEST_HAZARD)
+
+    corners = np.unique(corners)[: _KNOTS // 4]
+    seeds = [[0.0], np.geomspace(scale * 1e-12, LARGEST_DRAW, 200), corners, corners * (1 - 1e-13)]
+    values = np.unique(np.concatenate(seeds))
+    hazards = evaluate(values)
+    while (room := _KNOTS - len(values)) > 0:
+        middles = (values[:-1] + values[1:]) / 2
+        found = evaluate(middles)
+        error = np.abs(found - (hazards[:-1] + hazards[1:]) / 2) / (1 + hazards[:-1]) ** 2
+        # Cells narrower than a float32 step, atoms among them, gain nothing from a split.
+        error[np.diff(values) < 1e-7 * middles] = 0.0
+        worst = np.argsort(-error)[: max(room // 8, 1)]
+        if not (worst := worst[error[worst] > 1e-7]).size:
+            break
+        values, hazards = np.insert(values, worst + 1, middles[worst]), np.insert(hazards, worst + 1, found[worst])
+    hazards = np.maximum.accumulate(hazards)
+    end = int(np.argmax(hazards)) + 1
+    return Table(*(np.pad(knots[:end], (0, _KNOTS - end), "edge").astype(np.float32) for knots in (hazards, values)))
+
+
+def look_up(table: Array | np.ndarray, index: Array) -> Array:
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def last_knot_below(x: Array, knots: Array | np.ndarray, first: Array, count: int) -> Array:
+    """The last index from `first` to `first + count − 1` whose knot is at most x. `count` is a power of two."""
+    index = first
+    while count := count // 2:
+        index = jnp.where(look_up(knots, index + count) <= x, index + count, index)
+    return index
+
+
+def _interpolate(x: Array, knots: Array | np.ndarray, results: Array | np.ndarray) -> Array:
+    index = jnp.minimum(last_knot_below(x, knots, jnp.zeros(x.shape, jnp.int32), _KNOTS), _KNOTS - 2)
+    left, right = look_up(knots, index), look_up(knots, index + 1)
+    share = jnp.where(right > left, jnp.clip((x - left) / (right - left), 0.0, 1.0), 0.0)
+    low = look_up(results, index)
+    return low + share * (look_up(results, index + 1) - low)
+
+
+def _hazard(law: Distribution, excess: bool, value: Array) -> Array:
+    return -(law.log_excess_survival(value) if excess else law.log_survival(value))
+
+
+_compiled_hazard = jax.jit(_hazard, static_argnums=1)

@@ -1,0 +1,1 @@
+"""Distributions, traffic, queues and measures: immutable pytrees that check their own parameters."""

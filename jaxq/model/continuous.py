@@ -1,0 +1,177 @@
+"""Distributions with a density."""
+
+from typing import Annotated
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special
+
+from jaxq.errors import InputError
+from jaxq.model.base import Number, Real, is_traced
+from jaxq.model.distribution import Distribution, Exponent, InverseHazard, Scale, Shape, TailKind
+from jaxq.model.special import log_gamma_tails, log_mills_ratio, safe_log
+
+# Cumulative hazards are held below e to this power, so that sums of them stay finite in float32.
+_LARGEST_LOG_HAZARD = 60.0
+
+
+class Pareto(Distribution):
+    """P(X > x) = (minimum / x)^alpha for x ≥ minimum."""
+
+    alpha: Exponent = eqx.field(kw_only=True)
+    minimum: Scale = eqx.field(kw_only=True)
+
+    @property
+    def mean(self) -> Real:
+        return self.alpha * self.minimum / (self.alpha - 1)
+
+    def _log_survival(self, x: Array) -> Array:
+        return -self.alpha * jnp.log(jnp.maximum(x / self.minimum, 1.0))
+
+    def _log_excess_survival(self, x: Array) -> Array:
+        in_tail = x > self.minimum
+        tail = (1 - self.alpha) * jnp.log(jnp.where(in_tail, x / self.minimum, 1.0)) - jnp.log(self.alpha)
+        return jnp.where(in_tail, tail, jnp.log1p(-jnp.where(in_tail, 0.0, x) / self.mean))
+
+    def _inverse_hazard(self) -> InverseHazard:
+        return lambda h: self.minimum * jnp.exp(h * (1 / self.alpha))
+
+    def _inverse_excess_hazard(self) -> InverseHazard:
+        def inverse(h: Array) -> Array:
+            beyond = h - jnp.log(self.alpha)
+            return jnp.where(beyond > 0, self.minimum * jnp.exp(beyond / (self.alpha - 1)), -self.mean * jnp.expm1(-h))
+
+        return inverse
+
+    def _corners(self) -> tuple[Real, ...]:
+        return (self.minimum,)
+
+    def _tail_kind(self) -> TailKind:
+        return TailKind.POWER
+
+
+class Lomax(Distribution):
+    """P(X > x) = (1 + x / scale)^−alpha: a Pareto law that starts at 0."""
+
+    alpha: Exponent = eqx.field(kw_only=True)
+    scale: Scale = eqx.field(kw_only=True)
+
+    @property
+    def mean(self) -> Real:
+        return self.scale / (self.alpha - 1)
+
+    def _log_survival(self, x: Array) -> Array:
+        return -self.alpha * jnp.log1p(x / self.scale)
+
+    def _log_excess_survival(self, x: Array) -> Array:
+        return (1 - self.alpha) * jnp.log1p(x / self.scale)
+
+    def _inverse_hazard(self) -> InverseHazard:
+        return lambda h: self.scale * jnp.expm1(h * (1 / self.alpha))
+
+    def _inverse_excess_hazard(self) -> InverseHazard:
+        return lambda h: self.scale * jnp.expm1(h / (self.alpha - 1))
+
+    def _tail_kind(self) -> TailKind:
+        return TailKind.POWER
+
+
+class Weibull(Distribution):
+    """P(X > x) = exp(−(x / scale)^shape), heavy-tailed for shape < 1."""
+
+    shape: Annotated[Real, Number(at_least=0.05, otherwise="puts the mean beyond reach")] = eqx.field(kw_only=True)
+    scale: Scale = eqx.field(kw_only=True)
+
+    @property
+    def mean(self) -> Real:
+        return self.scale * jnp.exp(special.gammaln(1 + 1 / self.shape))
+
+    def _log_survival(self, x: Array) -> Array:
+        log_hazard = self.shape * jnp.log(jnp.where(x > 0, x, self.scale) / self.scale)
+        return jnp.where(x > 0, -jnp.exp(jnp.minimum(log_hazard, _LARGEST_LOG_HAZARD)), 0.0)
+
+    def _log_excess_survival(self, x: Array) -> Array:
+        hazard = -self._log_survival(x)
+        # With a large shape the hazard underflows while x is still a good part of the mean.
+        is_early = hazard < 1e-12
+        early = jnp.log1p(-jnp.where(is_early, x, 0.0) / self.mean)
+        return jnp.where(is_early, early, log_gamma_tails(1 / self.shape, jnp.where(is_early, 1.0, hazard))[0])
+
+    def _inverse_hazard(self) -> InverseHazard:
+        return lambda h: self.scale * jnp.exp(jnp.log(h) * (1 / self.shape))
+
+    def _tail_kind(self) -> TailKind:
+        return TailKind.SUBEXPONENTIAL if is_traced(self.shape) or self.shape < 1 else TailKind.LIGHT
+
+
+class LogNormal(Distribution):
+    """log X is normal with mean mu and standard deviation sigma."""
+
+    mu: Annotated[Real, Number()] = eqx.field(kw_only=True)
+    sigma: Shape = eqx.field(kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not is_traced(self) and not (abs(self.mu) < 60 and self.sigma < 10):
+            raise InputError(
+                "LogNormal",
+                f"mu = {self.mu:g} and sigma = {self.sigma:g} put the mean beyond reach",
+                "They describe log X, not X: give |mu| below 60 and sigma below 10",
+            )
+
+    @property
+    def mean(self) -> Real:
+        return jnp.exp(self.mu + self.sigma**2 / 2)
+
+    def _log_survival(self, x: Array) -> Array:
+        z = (jnp.log(jnp.where(x > 0, x, 1.0)) - self.mu) / self.sigma
+        return jnp.where(x > 0, special.log_ndtr(-z), 0.0)
+
+    def _log_excess_survival(self, x: Array) -> Array:
+        # E(X − x)⁺ / E X = Φ(σ − z) · (1 − ratio). Far out only Mills ratios keep the ratio's digits.
+        z = (jnp.log(x) - self.mu) / self.sigma
+        log_first = special.log_ndtr(self.sigma - z)
+        near = special.log_ndtr(-z) + self.sigma * (z - self.sigma / 2) - log_first
+        log_ratio = jnp.where(z > self.sigma, log_mills_ratio(z) - log_mills_ratio(z - self.sigma), near)
+        return log_first + safe_log(-jnp.expm1(jnp.minimum(log_ratio, 0.0)))
+
+    def _inverse_hazard(self) -> InverseHazard:
+        return lambda h: jnp.exp(self.mu - self.sigma * special.ndtri(jnp.exp(-h)))
+
+    def _tail_kind(self) -> TailKind:
+        return TailKind.SUBEXPONENTIAL
+
+
+class Exponential(Distribution):
+    """P(X > x) = exp(−x / mean)."""
+
+    mean: Scale = eqx.field(kw_only=True)
+
+    def _log_survival(self, x: Array) -> Array:
+        return -x / self.mean
+
+    def _log_excess_survival(self, x: Array) -> Array:
+        return self._log_survival(x)
+
+    def _inverse_hazard(self) -> InverseHazard:
+        return lambda h: self.mean * h
+
+    def _inverse_excess_hazard(self) -> InverseHazard:
+        return self._inverse_hazard()
+
+
+class Gamma(Distribution):
+    """Density ∝ x^(shape − 1) · exp(−x / scale). A whole `shape` gives the Erlang law."""
+
+    shape: Shape = eqx.field(kw_only=True)
+    scale: Scale = eqx.field(kw_only=True)
+
+    @property
+    def mean(self) -> Real:
+        return self.shape * self.scale
+
+    def _log_survival(self, x: Array) -> Array:
+        return log_gamma_tails(self.shape, x / self.scale)[0]
+
+    def _log_excess_survival(self, x: Array) -> Array:
+        return log_gamma_tails(self.shape, x / self.scale)[1] - jnp.log(self.shape)

@@ -1,0 +1,57 @@
+"""Special functions in logs, with finite values and gradients far beyond where the plain ones underflow."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special
+
+from jaxq.model.base import Real
+
+_FRACTION_DEPTH = 30
+
+
+def safe_log(x: Real) -> Array:
+    """log x, and −inf with a zero gradient where x ≤ 0."""
+    positive = jnp.asarray(x) > 0
+    return jnp.where(positive, jnp.log(jnp.where(positive, x, 1.0)), -jnp.inf)
+
+
+def log_sum(terms: Array, axis: int = 0) -> Array:
+    """log Σ exp(terms), with a zero gradient where every term is −inf."""
+    empty = jnp.all(terms == -jnp.inf, axis=axis)
+    total = special.logsumexp(jnp.where(jnp.expand_dims(empty, axis), 0.0, terms), axis=axis)
+    return jnp.where(empty, -jnp.inf, total)
+
+
+def log_gamma_tails(shape: Real, z: Array) -> tuple[Array, Array]:
+    """log P(G > z) and log E(G − z)⁺ for a gamma variable G of unit scale."""
+    switch = shape + 4 * jnp.sqrt(shape) + 4
+    is_far = z > switch
+    near, far = jnp.where(is_far | (z <= 0), shape, z), jnp.where(is_far, z, switch)
+
+    survival = special.gammaincc(shape, near)
+    stop_loss = (shape - near) * survival + jnp.exp(shape * jnp.log(near) - near - special.gammaln(shape))
+
+    # Legendre's continued fraction. Its remainder gives the mean overshoot, 1 − rest, with no cancellation.
+    def deepen(rest: Array, n: Array) -> tuple[Array, None]:
+        return n * (n - shape) / (far + 2 * n + 1 - shape - rest), None
+
+    rest, _ = jax.lax.scan(deepen, jnp.zeros_like(far), jnp.arange(_FRACTION_DEPTH, 0, -1, dtype=far.dtype))
+    log_far = shape * jnp.log(far) - far - special.gammaln(shape) - jnp.log(far + 1 - shape - rest)
+    return (
+        jnp.where(is_far, log_far, jnp.where(z > 0, jnp.log(survival), 0.0)),
+        jnp.where(is_far, log_far + jnp.log1p(-rest), jnp.log(jnp.where(z > 0, stop_loss, shape))),
+    )
+
+
+def log_mills_ratio(z: Array) -> Array:
+    """log of P(Z > z) / density(z) for a standard normal Z."""
+    switch = 4.0
+    near, far = jnp.where(z > switch, switch, z), jnp.where(z > switch, z, switch)
+
+    def deepen(rest: Array, n: Array) -> tuple[Array, None]:
+        return n / (far + rest), None
+
+    rest, _ = jax.lax.scan(deepen, jnp.zeros_like(far), jnp.arange(_FRACTION_DEPTH, 0, -1, dtype=far.dtype))
+    direct = special.log_ndtr(-near) + near**2 / 2 + jnp.log(2 * jnp.pi) / 2
+    return jnp.where(z > switch, -jnp.log(far + rest), direct)

@@ -1,0 +1,1 @@
+"""Scenario files to model objects."""

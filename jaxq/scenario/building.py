@@ -1,0 +1,106 @@
+"""Builds models from the tables of a scenario file, by the rules that their fields declare."""
+
+import dataclasses
+import math
+import re
+import reprlib
+from typing import Any
+
+from jaxq.errors import InputError, check_choice, suggest
+from jaxq.model import composite, continuous, discrete, queues, traffic
+from jaxq.model.base import Model, Number, Rule, Several, rules
+from jaxq.model.distribution import Law
+from jaxq.units import Dimension, parse_quantity
+
+_DEEPEST = 8
+
+
+def _by_kind(*classes: type[Model]) -> dict[str, type[Model]]:
+    return {re.sub("(?<=[a-z])(?=[A-Z])", "_", kind.__name__.removesuffix("Queue")).lower(): kind for kind in classes}
+
+
+QUEUES = _by_kind(queues.FluidQueue)
+TRAFFIC = _by_kind(traffic.OnOff, traffic.Constant)
+DISTRIBUTIONS = _by_kind(
+    continuous.Pareto,
+    continuous.Lomax,
+    continuous.Weibull,
+    continuous.LogNormal,
+    continuous.Exponential,
+    continuous.Gamma,
+    discrete.Deterministic,
+    composite.Mixture,
+)
+
+
+@dataclasses.dataclass
+class Builder:
+    """Remembers a field that had a unit and one that lacked it: one scenario may not have both."""
+
+    with_unit: str | None = None
+    without_unit: str | None = None
+
+    def model(
+        self, where: str, table: Any, kinds: dict[str, type[Model]], inherited: Dimension = Dimension.NONE, **built: Any
+    ) -> Any:
+        """The model that `table` describes. `built` are arguments that need no reading."""
+        kind = kind_of(where, table, kinds)
+        fields = {field.name: field for field in dataclasses.fields(kind)}
+        for key in table:
+            if key != "kind" and key not in fields:
+                raise InputError(f"{where}.{key}", f"{table['kind']} has no such key", suggest(key, fields))
+        for name, field in fields.items():
+            if name not in table and name not in built and field.default is dataclasses.MISSING:
+                raise InputError(
+                    f"{where}.{name}", "it is missing", f"Add it: {table['kind']} takes {', '.join(fields)}"
+                )
+        arguments = {
+            name: self._value(f"{where}.{name}", table[name], rules(kind)[name], inherited)
+            for name in fields
+            if name in table and name not in built
+        }
+        try:
+            return kind(**arguments, **built)
+        except InputError as error:
+            raise InputError(where + error.field.removeprefix(kind.__name__), error.cause, error.remedy) from None
+
+    def quantity(self, where: str, value: Any, wanted: Dimension) -> Any:
+        """`value` in bytes and seconds."""
+        number, found = parse_quantity(where, value) if isinstance(value, str) else (value, Dimension.NONE)
+        if found not in (wanted, Dimension.NONE):
+            raise InputError(where, f"the unit of {value!r} does not match this field", f"Give {wanted.value}")
+        if found != Dimension.NONE:
+            self.with_unit = where
+        elif wanted != Dimension.NONE and number not in (0, math.inf):
+            self.without_unit = where
+        if self.with_unit and self.without_unit:
+            raise InputError(
+                self.without_unit,
+                f"it has no unit, but {self.with_unit} has one",
+                "Give a unit with every time, amount and rate, or with none",
+            )
+        return number
+
+    def _value(self, where: str, value: Any, rule: Rule, inherited: Dimension) -> Any:
+        if isinstance(rule, Several) and isinstance(value, list):
+            return [self._value(f"{where}[{index}]", item, rule.item, inherited) for index, item in enumerate(value)]
+        if not isinstance(rule, Number | Law):
+            return value
+        dimension = inherited if rule.dimension == Dimension.INHERITED else rule.dimension
+        if isinstance(rule, Law):
+            return self.model(where, value, DISTRIBUTIONS, dimension)
+        return self.quantity(where, value, dimension)
+
+
+def kind_of(where: str, table: Any, kinds: dict[str, type[Model]]) -> type[Model]:
+    """The class that the table's `kind` names."""
+    if where.count(".") > _DEEPEST:
+        raise InputError(where, f"it is nested more than {_DEEPEST} deep", "Flatten the distribution")
+    if not isinstance(table, dict):
+        raise InputError(
+            where, f"{reprlib.repr(table)} is not a table", f'Write {{ kind = "{next(iter(kinds))}", ... }}'
+        )
+    if "kind" not in table:
+        raise InputError(f"{where}.kind", "it is missing", f"Add one of: {', '.join(kinds)}")
+    check_choice(f"{where}.kind", table["kind"], kinds)
+    return kinds[table["kind"]]

@@ -1,0 +1,106 @@
+"""Reads a scenario file."""
+
+import json
+import os
+import tomllib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxq.errors import InputError, check_choice
+from jaxq.model.base import Number
+from jaxq.model.queues import Queue
+from jaxq.scenario.building import QUEUES, TRAFFIC, Builder, kind_of
+from jaxq.text import read_text
+from jaxq.units import Dimension, parse_quantity
+
+FORMAT_VERSION = 1
+SUFFIXES = (".toml", ".json")
+_MOST_MEGABYTES = 10
+
+
+class Scenario(NamedTuple):
+    """A queue, whether it was stated with units, and its buffer in seconds if that was stated as a delay."""
+
+    queue: Queue
+    has_units: bool
+    buffer_delay: float | None
+
+
+def load(path: str | os.PathLike[str]) -> Queue:
+    """The queue that a TOML or JSON scenario file describes. Quantities with units become bytes and seconds.
+
+    Raises:
+        InputError: If the file cannot be read or is not a valid scenario.
+    """
+    return read_scenario(Path(path)).queue
+
+
+def read_scenario(path: Path, overrides: dict[str, Any] | None = None, placeholder: str | None = None) -> Scenario:
+    """`overrides` replace keys of the queue. The key `placeholder`, about to be dimensioned, may be left out."""
+    document = _parse(path)
+    for key in document:
+        check_choice(key, key, ("version", "queue", "traffic"))
+    if (version := document.get("version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise InputError(
+            "version", f"{version!r} is not {FORMAT_VERSION}, the one that this jaxq reads", "Upgrade jaxq"
+        )
+    if "queue" not in document:
+        raise InputError("queue", "it is missing", 'Add a [queue] table with kind = "fluid", capacity and buffer')
+    kind_of("queue", document["queue"], QUEUES)
+    table, builder = document["queue"] | (overrides or {}), Builder()
+    if "traffic" in table:
+        raise InputError("queue.traffic", "traffic does not belong inside the queue", "Give it as [[traffic]] tables")
+
+    built: dict[str, Any] = {"traffic": _traffic(builder, document.get("traffic"))}
+    if placeholder and placeholder not in table:
+        built[placeholder] = 1.0
+    delay = buffer_delay("queue.buffer", table.get("buffer"))
+    if delay is not None:
+        builder.quantity("queue.buffer", table["buffer"], Dimension.TIME)
+        built["buffer"] = delay * builder.model("queue", table, QUEUES, **built, buffer=0.0).capacity
+    return Scenario(builder.model("queue", table, QUEUES, **built), builder.with_unit is not None, delay)
+
+
+def buffer_delay(where: str, buffer: Any) -> float | None:
+    """The buffer in seconds, if it is given as a time."""
+    if not isinstance(buffer, str):
+        return None
+    number, dimension = parse_quantity(where, buffer)
+    return Number(at_least=0)(where, number) if dimension == Dimension.TIME else None
+
+
+def _traffic(builder: Builder, tables: Any) -> list[Any]:
+    if not tables:
+        raise InputError("traffic", "there is none", 'Add a [[traffic]] table, for example with kind = "on_off"')
+    if not isinstance(tables, list):
+        return [builder.model("traffic", tables, TRAFFIC)]
+    return [builder.model(f"traffic[{index}]", table, TRAFFIC) for index, table in enumerate(tables)]
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    suffix = path.suffix.lower()
+    if suffix not in SUFFIXES:
+        raise InputError(str(path), "a scenario's name must end in .toml or .json", "Rename it, or use read_trace")
+    text = read_text(path, _MOST_MEGABYTES)
+    try:
+        document = tomllib.loads(text) if suffix == ".toml" else json.loads(text, object_pairs_hook=_without_repeats)
+    except RecursionError:
+        raise InputError(str(path), "it is nested too deeply", "Flatten it") from None
+    except ValueError as error:
+        raise InputError(
+            str(path),
+            f"it is not valid {suffix[1:].upper()}: {error}",
+            'Mend that place; a quantity with a unit needs quotes, as in "5 ms"',
+        ) from None
+    if not isinstance(document, dict):
+        raise InputError(str(path), "it is not a JSON object", 'Write {"queue": {...}, "traffic": [...]}')
+    return document
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {key!r} is given twice")
+        table[key] = value
+    return table

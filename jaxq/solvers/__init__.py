@@ -1,0 +1,1 @@
+"""Numerical solutions of queues, with no random numbers."""
