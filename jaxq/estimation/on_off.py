@@ -69,10 +69,11 @@ class OnOffProblem(Problem):
         """On average `long` sources start in a period that outlasts `hazard`, and a share `later` of the rest is long."""
         factors, share = np.ones((self.walk.rows, BINS)), np.minimum(long / self.coins.tosses, _SURE)
         chances = share + (1 - share) * self.coins.chances
+        later_on, first_on = factors.reshape(2, -1, 2, BINS)[:, :, 1]
         for i in range(len(self.classes)):
-            factors[self.walk.row(i, on=True, first=True)] = long_with_chance(share[i] / chances[i], hazard[i])
+            first_on[i] = long_with_chance(share[i] / chances[i], hazard[i])
             if later is not None and later_hazard is not None:
-                factors[self.walk.row(i, on=True, first=False)] = long_with_chance(later[i], later_hazard[i])
+                later_on[i] = long_with_chance(later[i], later_hazard[i])
         return single(factors, chances)
 
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxq.estimation.problem import Corridor, Problem
-from jaxq.estimation.twists import Statistics, Twists, log_sum
+from jaxq.estimation.twists import Twists, log_sum
 from jaxq.kernels import passage
 from jaxq.kernels.bits import make_key
 from jaxq.kernels.machine import on_every_core
-from jaxq.kernels.twist import TwistTables, ends_and_exposure, twist_tables
+from jaxq.kernels.twist import Features, TwistTables, twist_tables
 
 # Work between two looks at the clock, in steps times clocks: about a tenth of a second.
 _WORK_PER_CALL = 1e8
@@ -41,16 +41,17 @@ class Run:
 
 
 class Sample(NamedTuple):
-    """The paths of one batch that succeeded, and the log of score times weight for each."""
+    """The features of a batch's paths, those that succeeded, and the log of score times weight for each of these."""
 
-    statistics: Statistics
+    features: Features
+    hits: np.ndarray
     log_values: np.ndarray
     steps: int
 
 
 def sample(problem: Problem, corridor: Corridor, twists: Twists, batches: int, run: Run) -> Iterator[Sample]:
     """Batches in a fixed order. A batch counts only if all its paths finish: the long ones are the ones that overflow."""
-    tables = twist_tables(twists.factors, twists.chances)
+    tables = twist_tables(twists.factors, twists.chances, twists.coefficients(problem.coins))
     keys = (run.fresh_key() for _ in range(batches))
     for batch in on_every_core(lambda key: _batch(problem, corridor, twists, tables, key, run), keys):
         run.steps += batch.steps
@@ -70,11 +71,9 @@ def _batch(
         if finished:
             break
         run.check_time()
-    outcome = passage.outcome(walk, batch, level, floor)
+    outcome = passage.outcome(walk, tables, batch, level, floor)
     scores = problem.score(np.asarray(batch.first_slope))
     hits = np.flatnonzero(np.asarray(outcome.reached) & (scores > 0))
-    statistics = Statistics(
-        *ends_and_exposure(outcome.ended, outcome.running, walk.rows, hits), np.asarray(batch.heads)[hits]
-    )
-    log_values = np.log(scores[hits]) - log_sum(twists.log_ratios(statistics, problem.coins))
-    return Sample(statistics, log_values, int(np.asarray(batch.position.steps).sum()) + passage.BATCH * walk.clocks)
+    log_values = np.log(scores[hits]) - log_sum(np.asarray(outcome.log_ratios)[hits, : len(twists)])
+    steps = int(np.asarray(batch.position.steps).sum()) + passage.BATCH * walk.clocks
+    return Sample(outcome.features, hits, log_values, steps)

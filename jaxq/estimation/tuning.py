@@ -7,7 +7,7 @@ import numpy as np
 from jaxq import progress
 from jaxq.estimation.problem import Corridor, Problem
 from jaxq.estimation.sampling import Run, Sample, sample
-from jaxq.estimation.twists import Coins, Statistics, Twists, effective_number, fit, log_sum, mix
+from jaxq.estimation.twists import Coins, Twists, effective_number, fit, log_sum, mix
 
 DEFENSIVE_SHARE = 0.2
 _BATCHES = 2
@@ -38,7 +38,7 @@ def tune_at(
     """Refits until the effective number of paths is `enough`. Returns that number too."""
     progress.report(f"tuning, at {corridor.level / max(problem.corridor.level, 1e-300):.1%} of the level")
     defences, number = problem.defences(corridor), 0.0
-    kept: list[tuple[Statistics, np.ndarray]] = []
+    kept: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(rounds):
         proposal = defended(tuned, defences)
         paths, log_values = _join(list(sample(problem, corridor, proposal, _BATCHES, run)))
@@ -48,7 +48,7 @@ def tune_at(
         # Rounds are pooled, each in proportion to how much it knows.
         weights = _tempered(log_values)
         kept.append((paths, weights * weights.sum() / np.square(weights).sum()))
-        pooled = Statistics(*map(np.concatenate, zip(*(paths for paths, _ in kept), strict=True)))
+        pooled = np.concatenate([paths for paths, _ in kept])
         tuned = _refit(proposal, pooled, np.concatenate([weights for _, weights in kept]), problem.coins)
         if number >= enough:
             break
@@ -59,8 +59,8 @@ def defended(tuned: Twists, defences: Twists) -> Twists:
     return mix((1 - DEFENSIVE_SHARE, tuned), (DEFENSIVE_SHARE, defences))
 
 
-def _join(batches: list[Sample]) -> tuple[Statistics, np.ndarray]:
-    paths = Statistics(*map(np.concatenate, zip(*(batch.statistics for batch in batches), strict=True)))
+def _join(batches: list[Sample]) -> tuple[np.ndarray, np.ndarray]:
+    paths = np.concatenate([batch.features.rows(batch.hits) for batch in batches])
     return paths, np.concatenate([batch.log_values for batch in batches])
 
 
@@ -72,7 +72,7 @@ def _tempered(log_values: np.ndarray) -> np.ndarray:
     return weights
 
 
-def _refit(twists: Twists, paths: Statistics, weights: np.ndarray, coins: Coins) -> Twists:
+def _refit(twists: Twists, paths: np.ndarray, weights: np.ndarray, coins: Coins) -> Twists:
     """Expectation–maximisation, which gives each way to overflow its own twist if it has the paths to fit one."""
     for _ in range(2):
         claims = _claims(twists, paths, weights, coins)
@@ -83,7 +83,8 @@ def _refit(twists: Twists, paths: Statistics, weights: np.ndarray, coins: Coins)
     return twists
 
 
-def _claims(twists: Twists, paths: Statistics, weights: np.ndarray, coins: Coins) -> np.ndarray:
+def _claims(twists: Twists, paths: np.ndarray, weights: np.ndarray, coins: Coins) -> np.ndarray:
     """Each path's weight, split between the twists by how likely each is to have drawn it."""
-    log_ratios = twists.log_ratios(paths, coins)
+    # einsum, unlike BLAS, leaves no spinning threads to compete with the kernels.
+    log_ratios = np.einsum("pf,kf->pk", paths, twists.coefficients(coins))
     return weights[:, None] * np.exp(log_ratios - log_sum(log_ratios)[:, None])

@@ -5,19 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxq.kernels.twist import BINS, EDGES
+from jaxq.kernels.twist import BINS, EDGES, ends_exposure_heads, feature_coefficients
 
 # No bin's hazard falls below this, which bounds the weight of a draw that ends there.
 LEAST_FACTOR = 0.02
 _PSEUDO_EXPOSURE = 8.0
-
-
-class Statistics(NamedTuple):
-    """All that the weight of each path depends on. `heads` counts the heads of each of its coins."""
-
-    ends: np.ndarray
-    exposure: np.ndarray
-    heads: np.ndarray
 
 
 class Coins(NamedTuple):
@@ -44,18 +36,11 @@ class Twists:
     def select(self, index: np.ndarray) -> "Twists":
         return Twists(self.factors[index], self.chances[index], self.shares[index] / self.shares[index].sum())
 
-    def log_ratios(self, paths: Statistics, coins: Coins) -> np.ndarray:
-        """log (share × twisted density / true density), shape (paths, twists)."""
-        factors = self.factors.reshape(len(self), -1)
-        ends, exposure = (part.reshape(len(part), factors.shape[1]) for part in paths[:2])
-        # einsum, unlike BLAS, starts no threads to compete with the kernels.
-        return (
-            np.einsum("pf,kf->pk", ends, np.log(factors))
-            - np.einsum("pf,kf->pk", exposure, factors - 1)
-            + np.einsum("pc,kc->pk", paths.heads, np.log(self.chances / coins.chances))
-            + np.einsum("pc,kc->pk", coins.tosses - paths.heads, np.log1p(-self.chances) - np.log1p(-coins.chances))
-            + np.log(self.shares)
-        )
+    def coefficients(self, coins: Coins) -> np.ndarray:
+        """A path's features times row k is log (share × twisted density / true density) for twist k."""
+        per_tail = np.log1p(-self.chances) - np.log1p(-coins.chances)
+        per_head = np.log(self.chances / coins.chances) - per_tail
+        return feature_coefficients(self.factors, per_head, per_tail @ coins.tosses + np.log(self.shares))
 
 
 def single(factors: np.ndarray, chances: np.ndarray) -> Twists:
@@ -83,10 +68,10 @@ def long_with_chance(chance: float, hazard: float) -> np.ndarray:
     return np.append(np.maximum(-np.diff(np.log(survival)) / np.diff(EDGES), LEAST_FACTOR / 4), 1.0)
 
 
-def fit(paths: Statistics, weights: np.ndarray, coins: Coins) -> Twists:
+def fit(paths: np.ndarray, weights: np.ndarray, coins: Coins) -> Twists:
     """The one twist under which the weighted paths are likeliest: the cross-entropy update."""
     weights = weights * weights.sum() / np.square(weights).sum()  # now they sum to their effective number
-    ends, exposure, heads = (np.einsum("p,p...->...", weights, part) for part in paths)
+    ends, exposure, heads = ends_exposure_heads(np.einsum("p,pf->f", weights, paths), len(coins.chances))
     factors, prior = np.empty_like(ends), np.ones(len(ends))
     for j in range(BINS):
         fitted = (ends[:, j] + _PSEUDO_EXPOSURE * prior) / (exposure[:, j] + _PSEUDO_EXPOSURE)

@@ -54,9 +54,6 @@ class OnOffWalk(Walk):
     def draws_per_step(self) -> int:
         return 1
 
-    def row(self, source_class: int, *, on: bool, first: bool) -> int:
-        return first * len(self.later) + 2 * source_class + on
-
     def start(self, exponentials: Array, proposal: Proposal | None) -> tuple[_State, Draw, Array]:
         chances = jnp.asarray(self.on_probabilities)[:, None] if proposal is None else proposal.chances()
         classes = np.repeat(np.arange(len(self.counts), dtype=np.int32), self.counts)

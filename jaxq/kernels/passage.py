@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxq.kernels.bits import starting_exponentials, step_exponentials
 from jaxq.kernels.machine import as_one_loop, kernel, on_cpu
-from jaxq.kernels.twist import BINS, Proposal, Tally, TwistTables, empty_tally, tally_cell
+from jaxq.kernels.twist import BINS, Features, Proposal, Tally, TwistTables, empty_tally, tally_cell
 from jaxq.kernels.walk import Walk
 
 BATCH = 1024
@@ -54,11 +54,11 @@ class Batch(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What each path has done by the moment that it reaches its level."""
+    """Whether each path reached its level, its features at that moment, and its log density ratio under each twist."""
 
     reached: Array
-    ended: Tally
-    running: Tally
+    features: Features
+    log_ratios: Array
 
 
 class _Lanes(NamedTuple):
@@ -119,7 +119,7 @@ def advance(
 
 
 @kernel
-def outcome(walk: Walk, batch: Batch, level: Array, floor: Array) -> Outcome:
+def outcome(walk: Walk, tables: TwistTables, batch: Batch, level: Array, floor: Array) -> Outcome:
     """Which paths reached their level, with their tallies at that moment.
 
     A period that is still running then counts only for the age that it has reached: the rest of it has no bearing on
@@ -137,7 +137,10 @@ def outcome(walk: Walk, batch: Batch, level: Array, floor: Array) -> Outcome:
     row, outlived = walk.running(position.walk, latest >> 32 == 0, age)
     outlived = jnp.minimum(outlived, drawn)
     ended = batch.tally.add(_batch_cells(walk, row, drawn), drawn, sign=-1)
-    return Outcome(reached, ended, empty_tally(BATCH + 1, walk.rows).add(_batch_cells(walk, row, outlived), outlived))
+    stopped = ended.add(_batch_cells(walk, row, outlived), outlived)
+    binned = (part.reshape(BATCH + 1, -1) for part in (ended.stops, *stopped))
+    features = Features(*binned, jnp.pad(batch.heads, ((0, 1), (0, 0))))  # type: ignore[call-arg]
+    return Outcome(reached, features, features.times(tables.coefficients))
 
 
 def _block(

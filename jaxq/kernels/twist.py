@@ -5,7 +5,8 @@ exponential H by a factor γⱼ on each bin j, and replaces the chance of each c
 
     log (twisted / true density) = Σⱼ endsⱼ · log γⱼ − exposureⱼ · (γⱼ − 1) + the coins' terms,
 
-where `ends` counts the draws that ended in a bin and `exposure` is the length of H that draws spent in it.
+where `ends` counts the draws that ended in a bin and `exposure` is the length of H that draws spent in it. This is
+linear in a path's features, so one matrix product weighs a batch under every twist of a mixture.
 """
 
 from typing import NamedTuple
@@ -21,7 +22,7 @@ BINS = len(EDGES)
 # The last bin has no end. Nothing passes it, so its width counts for nothing.
 WIDTHS = np.append(np.diff(EDGES), 0.0)
 _QUARTER_BIN = (np.searchsorted(EDGES, np.arange(4 * EDGES[-1] + 1) / 4, side="right") - 1).astype(np.int32)
-_TABLE_BLOCK = 64
+_TABLE_BLOCK = 16
 
 
 class TwistTables(NamedTuple):
@@ -31,6 +32,7 @@ class TwistTables(NamedTuple):
     offsets: Array | np.ndarray
     slopes: Array | np.ndarray
     chances: Array | np.ndarray
+    coefficients: Array | np.ndarray
 
 
 class Proposal(NamedTuple):
@@ -51,13 +53,18 @@ class Proposal(NamedTuple):
         return look_up(self.tables.chances, self.index).T
 
 
-def twist_tables(factors: np.ndarray, chances: np.ndarray) -> TwistTables:
+def twist_tables(factors: np.ndarray, chances: np.ndarray, coefficients: np.ndarray) -> TwistTables:
     """The tables for hazard `factors` of shape (twists, rows, bins) and `chances` of shape (twists, coins)."""
     spare = -len(factors) % _TABLE_BLOCK  # so that another number of twists compiles nothing
     factors = np.pad(factors, ((0, spare), (0, 0), (0, 0)), constant_values=1.0)
-    knots = np.cumsum(factors * WIDTHS, axis=-1) - factors * WIDTHS
-    flat = (table.ravel().astype(np.float32) for table in (knots, EDGES - knots / factors, 1 / factors))
-    return TwistTables(*flat, np.pad(chances, ((0, spare), (0, 0))))  # type: ignore[call-arg]
+    knots = _knots(factors)
+    return TwistTables(
+        knots=knots.ravel().astype(np.float32),
+        offsets=(EDGES - knots / factors).ravel().astype(np.float32),
+        slopes=(1 / factors).ravel().astype(np.float32),
+        chances=np.pad(chances, ((0, spare), (0, 0))),
+        coefficients=np.pad(coefficients, ((0, spare), (0, 0))),
+    )
 
 
 class Tally(NamedTuple):
@@ -84,9 +91,40 @@ def tally_cell(row: Array, hazard: Array) -> Array:
     return row * BINS + look_up(_QUARTER_BIN, quarter)
 
 
-def ends_and_exposure(ended: Tally, running: Tally, rows: int, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Both of shape (paths, rows, bins), from the tallies of finished draws and of draws cut short at their age."""
-    ends, ended_total, cuts, cut_total = (np.asarray(part).reshape(-1, rows, BINS)[paths] for part in ended + running)
-    stops = ends + cuts
-    passed = np.cumsum(stops[..., ::-1], axis=-1)[..., ::-1] - stops
-    return ends.astype(float), np.maximum(ended_total + cut_total - stops * EDGES, 0.0) + passed * WIDTHS
+class Features(NamedTuple):
+    """For each path: by row and bin its ends, its stops and their sum of H; then its heads.
+
+    A stop is a draw that ended, or a running period cut short at its age.
+    """
+
+    ends: Array
+    stops: Array
+    total: Array
+    heads: Array
+
+    def times(self, coefficients: Array | np.ndarray) -> Array:
+        """`rows(...) @ coefficients.T` for every path, without building the rows."""
+        *blocks, constant = jnp.split(coefficients.T, np.cumsum([part.shape[1] for part in self]))
+        return constant + sum(part.astype(float) @ block for part, block in zip(self, blocks, strict=True))
+
+    def rows(self, paths: np.ndarray) -> np.ndarray:
+        """One row of numbers for each of `paths`, ending in a 1."""
+        return np.concatenate([*(np.asarray(part)[paths] for part in self), np.ones((len(paths), 1))], axis=-1)
+
+
+def ends_exposure_heads(summed: np.ndarray, coins: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What a sum of feature rows amounts to. The first two have shape (rows, bins)."""
+    ends, stops, total = summed[: -coins - 1].reshape(3, -1, BINS)
+    passed = np.cumsum(stops[:, ::-1], axis=-1)[:, ::-1] - stops
+    return ends, np.maximum(total - stops * EDGES, 0.0) + passed * WIDTHS, summed[-coins - 1 : -1]
+
+
+def feature_coefficients(factors: np.ndarray, per_head: np.ndarray, constant: np.ndarray) -> np.ndarray:
+    """For each twist, the vector whose product with a path's features is the log of its density ratio."""
+    binned = [np.log(factors), factors * EDGES - _knots(factors), 1 - factors]
+    return np.concatenate([*(part.reshape(len(factors), -1) for part in binned), per_head, constant[:, None]], axis=-1)
+
+
+def _knots(factors: np.ndarray) -> np.ndarray:
+    """The twisted cumulative hazard at the lower edge of each bin."""
+    return np.cumsum(factors * WIDTHS, axis=-1) - factors * WIDTHS

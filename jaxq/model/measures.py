@@ -28,10 +28,14 @@ class Full(Measure):
     within: Annotated[Real, Number(Dimension.WORK, at_least=0)] = 0.0
 
 
-def check_question(queue: Any, measure: Any) -> None:
-    """Refuses a `measure` that has no meaning for `queue`."""
+def check_queue(queue: Any) -> None:
     if not isinstance(queue, Queue):
         raise InputError("queue", f"{reprlib.repr(queue)} is not a queue", "Give FluidQueue(traffic, capacity, buffer)")
+
+
+def check_question(queue: Any, measure: Any) -> None:
+    """Refuses a `measure` that has no meaning for `queue`."""
+    check_queue(queue)
     if not isinstance(measure, Measure):
         raise InputError(
             "measure", f"{reprlib.repr(measure)} is not a measure", "Give one such as Loss(), with the brackets"
@@ -46,3 +50,8 @@ def checked_question(queue: Any, measure: Any) -> tuple[Any, Any]:
     """The queue and the measure with plain, checked numbers, for a verb that runs eagerly."""
     check_question(queue, measure)
     return rechecked(queue), rechecked(measure)
+
+
+def checked_queue(queue: Any) -> Any:
+    check_queue(queue)
+    return rechecked(queue)

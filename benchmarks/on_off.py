@@ -1,0 +1,51 @@
+"""On/off sources: forward events per second, and the time to a ±5% loss estimate."""
+
+import statistics
+
+import numpy as np
+from harness import CORES, Row, on_threads, race, timed
+from peers import on_off_loss
+
+import jaxq as jq
+
+# Examples 1 and 2 of Jelenković and Momčilović (2003): count, rate, alpha, mean off period.
+EXAMPLES = {10: (10, 2.0, 1.3, 1 / 0.012), 50: (50, 3.0, 1.5, 1 / 3.37e-3)}
+CAPACITY, BUFFER = 5.0, 1000.0
+
+
+def link(count, rate, alpha, off_mean):
+    sources = jq.OnOff(jq.Pareto(alpha=alpha, minimum=1), jq.Exponential(mean=off_mean), rate, count)
+    return jq.FluidQueue(sources, CAPACITY, BUFFER)
+
+
+def numba_run(example, paths, horizon):
+    count, rate, alpha, off_mean = example
+    arguments = (paths // CORES, horizon, count, rate, alpha, 1.0, off_mean, CAPACITY, BUFFER)
+    losses, events = zip(*on_threads(lambda rng: on_off_loss(rng, *arguments)), strict=True)
+    return np.concatenate(losses), sum(events)
+
+
+def forward_rate(count, target):
+    example, paths, horizon = EXAMPLES[count], 256 * CORES, 2e6 / count
+    ours, peer = race(
+        lambda: jq.simulate(link(*example), jq.Loss(), paths=paths, horizon=horizon).steps,
+        lambda: numba_run(example, paths, horizon)[1],
+    )
+    return Row(f"on/off, {count} sources, M events/s", ours / 1e6, "Numba heap", peer / 1e6, ours / peer, target)
+
+
+def time_to_precision():
+    """The peer's time is extrapolated: its measured time, scaled by its measured variance to a ±5% interval."""
+    queue, horizon = link(*EXAMPLES[10]), 1e7
+    truth = jq.estimate(queue, jq.Loss(), rel_error=0.01).value
+    ours = statistics.median(jq.estimate(queue, jq.Loss(), seed=seed).seconds for seed in range(9))
+    (losses, _), seconds = timed(lambda: numba_run(EXAMPLES[10], 1000 * CORES, horizon))
+    half_width = 1.96 * losses.std(ddof=1) / np.sqrt(len(losses)) / (truth * queue.mean_rate * horizon)
+    peer = seconds * (half_width / 0.05) ** 2
+    return Row("Example 1, seconds to ±5%", ours, "Numba heap, extrapolated", peer, peer / ours, 10_000)
+
+
+def rows():
+    yield forward_rate(10, target=3)
+    yield forward_rate(50, target=1.5)
+    yield time_to_precision()

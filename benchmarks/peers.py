@@ -1,0 +1,51 @@
+"""Hand-written Numba loops for the same work as jaxq's kernels."""
+
+import numba
+import numpy as np
+
+
+@numba.njit(nogil=True, fastmath=True, error_model="numpy")
+def on_off_loss(rng, paths, horizon, count, rate, alpha, minimum, off_mean, capacity, buffer):
+    """The work lost on each path, and the events in all, for Pareto on and exponential off periods.
+
+    A binary heap holds each source's next switch. The top is replaced in place with one sift, and exponentials come
+    from NumPy's ziggurat.
+    """
+    on_mean = alpha * minimum / (alpha - 1)
+    on_probability, inverse_alpha = on_mean / (on_mean + off_mean), 1 / alpha
+    losses, events = np.zeros(paths), 0
+    # The last entry is a sentinel, so that a sift needs no test for a missing right child.
+    times, is_on = np.full(count + 1, np.inf), np.zeros(count + 1, np.bool_)
+    for path in range(paths):
+        for source in range(count):
+            is_on[source] = rng.random() < on_probability
+            if not is_on[source]:
+                times[source] = off_mean * rng.standard_exponential()
+            elif rng.random() < minimum / on_mean:
+                times[source] = minimum * rng.random()
+            else:
+                times[source] = minimum * np.exp(rng.standard_exponential() / (alpha - 1))
+        order = np.argsort(times)
+        times, is_on = times[order], is_on[order]
+        slope, now, backlog, lost = rate * is_on.sum() - capacity, 0.0, 0.0, 0.0
+        while True:
+            event = min(times[0], horizon)
+            backlog += slope * (event - now)
+            lost += max(backlog - buffer, 0.0)
+            backlog, now = min(max(backlog, 0.0), buffer), event
+            if now >= horizon:
+                break
+            events += 1
+            turns_on, draw = not is_on[0], rng.standard_exponential()
+            slope += rate if turns_on else -rate
+            switch = now + (minimum * np.exp(draw * inverse_alpha) if turns_on else off_mean * draw)
+            node, child = 0, 1
+            while child < count:
+                child += times[child + 1] < times[child]
+                if times[child] >= switch:
+                    break
+                times[node], is_on[node] = times[child], is_on[child]
+                node, child = child, 2 * child + 1
+            times[node], is_on[node] = switch, turns_on
+        losses[path] = lost
+    return losses, events
