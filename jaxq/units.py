@@ -59,7 +59,7 @@ def parse_quantity(field: str, text: str) -> tuple[float, Dimension]:
 def format_quantity(number: float, dimension: Dimension) -> str:
     """`number`, given in bytes and seconds, in the unit that an engineer would pick."""
     if dimension not in _UNITS or number == 0 or not math.isfinite(number):
-        return f"{number:.5g}"
+        return f"{number:,.0f}" if 1e4 <= abs(number) < 1e12 else f"{number:.5g}"
     ladder = {
         Dimension.TIME: ["ns", "us", "ms", "s"],
         Dimension.WORK: [f"{prefix}B" for prefix in _DECIMAL],

@@ -68,7 +68,7 @@ def _merged(classes: Sequence[OnOff], headroom: Real, level: Real, minimal: bool
 
     def add_class(grid: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Combinations]:
         log_mass, long = grid
-        own = jax.nn.one_hot(i, len(classes), dtype=long.dtype)
+        own = jax.nn.one_hot(i, len(classes), dtype=long.dtype)[None]
         # Classes come in falling order of lift, so a minimal combination ends with just enough of its last class.
         last = jnp.floor((headroom - long @ lift) / lift[i]) + 1
         log_ways = jnp.where(last >= 1, _log_binomial(counts[i], last), -jnp.inf)
@@ -95,7 +95,7 @@ def _merged(classes: Sequence[OnOff], headroom: Real, level: Real, minimal: bool
 def _likeliest_excess(
     classes: Sequence[OnOff], counts: Array, headroom: Real, level: Real, most: Array
 ) -> tuple[Array, Array, Array]:
-    """By Chernoff's bound: the likeliest rate of filling, and there each class's log odds and number of long periods."""
+    """By Chernoff's bound: the likeliest rate of filling, and there each class's log odds and long periods."""
     lift = lifts(classes)
     excess = jnp.geomspace(lift.min() / 20, 0.98 * most, 48)
     log_long = jnp.maximum(log_long_probabilities(classes, level / excess), -200.0)

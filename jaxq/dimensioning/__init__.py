@@ -1,0 +1,1 @@
+"""Sizing: search on a formula, then correct and check by simulation."""

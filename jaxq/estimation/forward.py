@@ -15,7 +15,7 @@ from jaxq.estimation.result import Estimate, z_score
 from jaxq.estimation.verb import checked_seed
 from jaxq.kernels import forward
 from jaxq.kernels.bits import make_key
-from jaxq.kernels.machine import on_cpu, on_every_core
+from jaxq.kernels.machine import on_cpu, on_every_core, stop_if_abandoned
 from jaxq.kernels.on_off import on_off_walk
 from jaxq.kernels.walk import Walk
 from jaxq.model.base import Number, Whole
@@ -90,6 +90,7 @@ def _halves(
     most_steps = _WORK_PER_CALL / (walk.clocks + 50)
     for until in (horizon / 2, horizon):
         while np.asarray(lanes.time).min() < until:
+            stop_if_abandoned()
             lanes = forward.advance(walk, key, path, lanes, buffer, levels, until, most_steps)
         totals.append(np.asarray(lanes.total))
     return np.stack([totals[0], totals[1] - totals[0]]), np.asarray(lanes.steps)

@@ -48,7 +48,7 @@ class OnOffProblem(Problem):
         """The likeliest combinations of long periods, and the likeliest again with one more that starts later."""
         found = _likeliest_ways(self.classes, self.headroom, max(corridor.level, 1e-6 * self.burst))
         long, time, log_probability, first_hazard, later_hazard = map(np.asarray, found)
-        possible = np.flatnonzero(log_probability > log_probability[0] - 25) if log_probability[0] > -1e20 else []
+        possible = np.flatnonzero(log_probability > max(log_probability[0] - 25, -1e20))
         chosen = list({long[way].tobytes(): way for way in possible}.values())
         if not chosen:
             return self.opening()
@@ -66,7 +66,7 @@ class OnOffProblem(Problem):
         later: np.ndarray | None = None,
         later_hazard: np.ndarray | None = None,
     ) -> Twists:
-        """On average `long` sources start in a period that outlasts `hazard`, and a share `later` of the rest is long."""
+        """About `long` sources start in a period that outlasts `hazard`. A share `later` of later ones is long."""
         factors, share = np.ones((self.walk.rows, BINS)), np.minimum(long / self.coins.tosses, _SURE)
         chances = share + (1 - share) * self.coins.chances
         later_on, first_on = factors.reshape(2, -1, 2, BINS)[:, :, 1]

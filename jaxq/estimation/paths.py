@@ -40,7 +40,8 @@ def sample_path(queue: Queue, *, horizon: float, seed: int = 0) -> SamplePath:
     with jax.enable_x64(True):
         queue = checked_queue(queue)
         walk, buffer = forward_walk(queue), float(queue.buffer)
-        lanes, logs = forward.start(walk, key, path, totals=1), []
+        lanes = forward.start(walk, key, path, totals=1)
+        logs: list[np.ndarray] = []
         while np.asarray(lanes.time)[0] < horizon:
             if len(logs) * _CHUNK > _MOST_STEPS:
                 raise InputError(

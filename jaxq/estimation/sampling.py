@@ -11,7 +11,7 @@ from jaxq.estimation.problem import Corridor, Problem
 from jaxq.estimation.twists import Twists, log_sum
 from jaxq.kernels import passage
 from jaxq.kernels.bits import make_key
-from jaxq.kernels.machine import on_every_core
+from jaxq.kernels.machine import on_every_core, stop_if_abandoned
 from jaxq.kernels.twist import Features, TwistTables, twist_tables
 
 # Work between two looks at the clock, in steps times clocks: about a tenth of a second.
@@ -50,7 +50,7 @@ class Sample(NamedTuple):
 
 
 def sample(problem: Problem, corridor: Corridor, twists: Twists, batches: int, run: Run) -> Iterator[Sample]:
-    """Batches in a fixed order. A batch counts only if all its paths finish: the long ones are the ones that overflow."""
+    """Batches in a fixed order. One counts only if all its paths finish: it is the long ones that overflow."""
     tables = twist_tables(twists.factors, twists.chances, twists.coefficients(problem.coins))
     keys = (run.fresh_key() for _ in range(batches))
     for batch in on_every_core(lambda key: _batch(problem, corridor, twists, tables, key, run), keys):
@@ -71,6 +71,7 @@ def _batch(
         if finished:
             break
         run.check_time()
+        stop_if_abandoned()
     outcome = passage.outcome(walk, tables, batch, level, floor)
     scores = problem.score(np.asarray(batch.first_slope))
     hits = np.flatnonzero(np.asarray(outcome.reached) & (scores > 0))

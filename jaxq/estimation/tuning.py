@@ -7,7 +7,7 @@ import numpy as np
 from jaxq import progress
 from jaxq.estimation.problem import Corridor, Problem
 from jaxq.estimation.sampling import Run, Sample, sample
-from jaxq.estimation.twists import Coins, Twists, effective_number, fit, log_sum, mix
+from jaxq.estimation.twists import Twists, effective_number, fit, mix
 
 DEFENSIVE_SHARE = 0.2
 _BATCHES = 2
@@ -15,8 +15,6 @@ _TEMPERED_NUMBER = 100
 _ENOUGH_TO_RISE = 40
 _ENOUGH_TO_FINISH = 300
 _MOST_ROUNDS = 4
-_MOST_TWISTS = 4
-_LEAST_PER_TWIST = 60
 
 
 def tune(problem: Problem, run: Run, warm: Twists | None = None) -> Twists:
@@ -40,8 +38,7 @@ def tune_at(
     defences, number = problem.defences(corridor), 0.0
     kept: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(rounds):
-        proposal = defended(tuned, defences)
-        paths, log_values = _join(list(sample(problem, corridor, proposal, _BATCHES, run)))
+        paths, log_values = _join(list(sample(problem, corridor, defended(tuned, defences), _BATCHES, run)))
         if len(log_values) < 2:
             continue
         number += effective_number(np.exp(log_values - log_values.max()))
@@ -49,7 +46,7 @@ def tune_at(
         weights = _tempered(log_values)
         kept.append((paths, weights * weights.sum() / np.square(weights).sum()))
         pooled = np.concatenate([paths for paths, _ in kept])
-        tuned = _refit(proposal, pooled, np.concatenate([weights for _, weights in kept]), problem.coins)
+        tuned = fit(pooled, np.concatenate([weights for _, weights in kept]), problem.coins)
         if number >= enough:
             break
     return tuned, number
@@ -70,21 +67,3 @@ def _tempered(log_values: np.ndarray) -> np.ndarray:
     while effective_number(weights := np.exp(power * (log_values - log_values.max()))) < wanted:
         power *= 0.85
     return weights
-
-
-def _refit(twists: Twists, paths: np.ndarray, weights: np.ndarray, coins: Coins) -> Twists:
-    """Expectation–maximisation, which gives each way to overflow its own twist if it has the paths to fit one."""
-    for _ in range(2):
-        claims = _claims(twists, paths, weights, coins)
-        order = np.argsort(-claims.sum(0))[:_MOST_TWISTS]
-        supported = [k for k in order if k == order[0] or claims[:, k].sum() >= _LEAST_PER_TWIST]
-        claims = _claims(twists.select(np.array(supported)), paths, weights, coins)
-        twists = mix(*((claim.sum(), fit(paths, claim, coins)) for claim in claims.T))
-    return twists
-
-
-def _claims(twists: Twists, paths: np.ndarray, weights: np.ndarray, coins: Coins) -> np.ndarray:
-    """Each path's weight, split between the twists by how likely each is to have drawn it."""
-    # einsum, unlike BLAS, leaves no spinning threads to compete with the kernels.
-    log_ratios = np.einsum("pf,kf->pk", paths, twists.coefficients(coins))
-    return weights[:, None] * np.exp(log_ratios - log_sum(log_ratios)[:, None])

@@ -33,9 +33,6 @@ class Twists:
     def __len__(self) -> int:
         return len(self.shares)
 
-    def select(self, index: np.ndarray) -> "Twists":
-        return Twists(self.factors[index], self.chances[index], self.shares[index] / self.shares[index].sum())
-
     def coefficients(self, coins: Coins) -> np.ndarray:
         """A path's features times row k is log (share × twisted density / true density) for twist k."""
         per_tail = np.log1p(-self.chances) - np.log1p(-coins.chances)
@@ -63,7 +60,7 @@ def mix(*parts: tuple[float, Twists]) -> Twists:
 
 def long_with_chance(chance: float, hazard: float) -> np.ndarray:
     """The factors of a row whose draw outlasts `hazard` with probability `chance`, and otherwise is as it was."""
-    reach = EDGES[min(np.searchsorted(EDGES, hazard), BINS - 1)]
+    reach = EDGES[min(int(np.searchsorted(EDGES, hazard)), BINS - 1)]
     survival = chance * np.exp(-np.maximum(EDGES - reach, 0.0)) + (1 - chance) * np.exp(-EDGES)
     return np.append(np.maximum(-np.diff(np.log(survival)) / np.diff(EDGES), LEAST_FACTOR / 4), 1.0)
 
@@ -71,6 +68,7 @@ def long_with_chance(chance: float, hazard: float) -> np.ndarray:
 def fit(paths: np.ndarray, weights: np.ndarray, coins: Coins) -> Twists:
     """The one twist under which the weighted paths are likeliest: the cross-entropy update."""
     weights = weights * weights.sum() / np.square(weights).sum()  # now they sum to their effective number
+    # einsum, unlike BLAS, leaves no spinning threads to compete with the kernels.
     ends, exposure, heads = ends_exposure_heads(np.einsum("p,pf->f", weights, paths), len(coins.chances))
     factors, prior = np.empty_like(ends), np.ones(len(ends))
     for j in range(BINS):

@@ -42,14 +42,23 @@ def start(walk: Walk, key: Array, path: Array, totals: int) -> Lanes:
 
 @kernel
 def advance(
-    walk: Walk, key: Array, path: Array, lanes: Lanes, buffer: Array, levels: Array | None, until: Array, most_steps: Array
+    walk: Walk,
+    key: Array,
+    path: Array,
+    lanes: Lanes,
+    buffer: Array,
+    levels: Array | None,
+    until: Array,
+    most_steps: Array,
 ) -> Lanes:
     """Runs to the time `until`, or for about `most_steps` in each lane. With no `levels`, totals the work lost."""
     return as_one_loop(_advance, walk, key, path, lanes, buffer, levels, until, most_steps)
 
 
 @functools.partial(kernel, static_argnames="steps")
-def logged(walk: Walk, key: Array, path: Array, lanes: Lanes, buffer: Array, until: Array, steps: int) -> tuple[Lanes, Log]:
+def logged(
+    walk: Walk, key: Array, path: Array, lanes: Lanes, buffer: Array, until: Array, steps: int
+) -> tuple[Lanes, Log]:
     """Like `advance` for a fixed number of steps, with a record of each."""
 
     def step(lanes: Lanes, randoms: list[Array]) -> tuple[Lanes, Log]:
@@ -60,7 +69,14 @@ def logged(walk: Walk, key: Array, path: Array, lanes: Lanes, buffer: Array, unt
 
 
 def _advance(
-    walk: Walk, key: Array, path: Array, lanes: Lanes, buffer: Array, levels: Array | None, until: Array, most_steps: Array
+    walk: Walk,
+    key: Array,
+    path: Array,
+    lanes: Lanes,
+    buffer: Array,
+    levels: Array | None,
+    until: Array,
+    most_steps: Array,
 ) -> Lanes:
     def block(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
         lanes, spent = carry
@@ -68,7 +84,9 @@ def _advance(
         lanes, _ = lax.scan(lambda lanes, row: (_step(walk, lanes, row, buffer, levels, until), None), lanes, randoms)
         return lanes, spent + _BLOCK
 
-    return lax.while_loop(lambda carry: (carry[0].time.min() < until) & (carry[1] < most_steps), block, (lanes, 0))[0]
+    return lax.while_loop(
+        lambda carry: (carry[0].time.min() < until) & (carry[1] < most_steps), block, (lanes, jnp.int64(0))
+    )[0]
 
 
 def _step(walk: Walk, lanes: Lanes, randoms: list[Array], buffer: Array, levels: Array | None, until: Array) -> Lanes:
@@ -80,7 +98,9 @@ def _step(walk: Walk, lanes: Lanes, randoms: list[Array], buffer: Array, levels:
     else:
         gained = _time_above(levels[:, None], lanes.backlog[None], slope[None], (time - lanes.time)[None])
     state, _, _ = walk.step(lanes.walk, randoms, None, go)
-    return Lanes(state, time, jnp.clip(unbounded, 0.0, buffer), lanes.total + gained, lanes.steps + go.astype(jnp.int64))
+    return Lanes(
+        state, time, jnp.clip(unbounded, 0.0, buffer), lanes.total + gained, lanes.steps + go.astype(jnp.int64)
+    )
 
 
 def _time_above(level: Array, backlog: Array, slope: Array, duration: Array) -> Array:

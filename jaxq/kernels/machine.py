@@ -4,6 +4,7 @@ import collections
 import concurrent.futures
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 R = TypeVar("R")
+_worker = threading.local()
 
 
 def on_cpu() -> bool:
@@ -49,7 +51,10 @@ def core_count() -> int:
 def on_every_core(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """`map` in 64-bit mode, on a thread for each core. Kernels release the interpreter lock while they run."""
 
+    abandoned = threading.Event()
+
     def call(item: T) -> R:
+        _worker.abandoned = abandoned
         with jax.enable_x64(True):
             return function(item)
 
@@ -63,8 +68,15 @@ def on_every_core(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]
         while pending:
             yield pending.popleft().result()
     finally:
+        abandoned.set()
         for future in pending:
             future.cancel()
+
+
+def stop_if_abandoned() -> None:
+    """Ends a long call under `on_every_core` whose result nobody waits for, as after Ctrl-C."""
+    if _worker.abandoned.is_set():
+        raise concurrent.futures.CancelledError
 
 
 @functools.cache

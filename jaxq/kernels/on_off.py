@@ -58,7 +58,7 @@ class OnOffWalk(Walk):
         chances = jnp.asarray(self.on_probabilities)[:, None] if proposal is None else proposal.chances()
         classes = np.repeat(np.arange(len(self.counts), dtype=np.int32), self.counts)
         is_on = exponentials[: self.clocks] > -jnp.log(chances).astype(jnp.float32)[classes]
-        phase = 2 * classes[:, None] + is_on.astype(jnp.int32)
+        phase = is_on.astype(jnp.int32) + 2 * classes[:, None]
         row = phase + len(self.later)
         hazard = twisted(proposal, exponentials[self.clocks :], row)
         periods = [

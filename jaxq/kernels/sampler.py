@@ -71,7 +71,7 @@ def tabulate(hazard: Callable[[np.ndarray], Array | np.ndarray], scale: float, c
         return np.clip(np.asarray(hazard(padded))[: len(x)], 0.0, _LARGEST_HAZARD)
 
     corners = np.unique(corners)[: _KNOTS // 4]
-    seeds = [[0.0], np.geomspace(scale * 1e-12, LARGEST_DRAW, 200), corners, corners * (1 - 1e-13)]
+    seeds = [np.zeros(1), np.geomspace(scale * 1e-12, LARGEST_DRAW, 200), corners, corners * (1 - 1e-13)]
     values = np.unique(np.concatenate(seeds))
     hazards = evaluate(values)
     while (room := _KNOTS - len(values)) > 0:

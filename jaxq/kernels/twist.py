@@ -39,18 +39,18 @@ class Proposal(NamedTuple):
     """The twist that each lane draws from."""
 
     tables: TwistTables
-    index: Array
+    twist: Array
 
     def hazard(self, exponential: Array, row: Array) -> Array:
         """H under the twist of `row`, from a standard exponential."""
         rows = len(self.tables.knots) // (len(self.tables.chances) * BINS)
-        index = self.index.reshape((1,) * (row.ndim - 1) + self.index.shape)
-        cell = last_knot_below(exponential, self.tables.knots, (index * rows + row) * BINS, BINS)
+        twist = self.twist.reshape((1,) * (row.ndim - 1) + self.twist.shape)
+        cell = last_knot_below(exponential, self.tables.knots, (twist * rows + row) * BINS, BINS)
         return look_up(self.tables.offsets, cell) + look_up(self.tables.slopes, cell) * exponential
 
     def chances(self) -> Array:
         """Shape (coins, lanes)."""
-        return look_up(self.tables.chances, self.index).T
+        return look_up(self.tables.chances, self.twist).T
 
 
 def twist_tables(factors: np.ndarray, chances: np.ndarray, coefficients: np.ndarray) -> TwistTables:

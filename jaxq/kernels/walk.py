@@ -24,10 +24,23 @@ class Walk(eqx.Module):
     The state is a pytree with lanes on the last axis. A `proposal` of None means the true law.
     """
 
-    rows: eqx.AbstractVar[int]
-    clocks: eqx.AbstractVar[int]
-    draws_to_start: eqx.AbstractVar[int]
-    draws_per_step: eqx.AbstractVar[int]
+    @property
+    @abc.abstractmethod
+    def rows(self) -> int:
+        """The number of laws that a twist treats apart."""
+
+    @property
+    @abc.abstractmethod
+    def clocks(self) -> int:
+        """The number of periods that run at once."""
+
+    @property
+    @abc.abstractmethod
+    def draws_to_start(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def draws_per_step(self) -> int: ...
 
     @abc.abstractmethod
     def start(self, exponentials: Array, proposal: Proposal | None) -> tuple[Any, Draw, Array]:

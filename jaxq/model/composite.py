@@ -1,5 +1,6 @@
 """Distributions built from others."""
 
+import math
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -28,7 +29,7 @@ class Mixture(Distribution):
                 "Give one weight for each component",
             )
         # The slack admits weights that were rounded to float32.
-        if not is_traced(self.weights) and abs(sum(self.weights) - 1) > 1e-6:
+        if not is_traced(self.weights) and abs(math.fsum(self.weights) - 1) > 1e-6:
             raise InputError("Mixture.weights", f"they sum to {sum(self.weights):.9g}", "Give weights that sum to 1")
 
     @property

@@ -112,7 +112,7 @@ class LogNormal(Distribution):
     sigma: Shape = eqx.field(kw_only=True)
 
     def __check_init__(self) -> None:
-        if not is_traced(self) and not (abs(self.mu) < 60 and self.sigma < 10):
+        if not is_traced(self) and not (-60 < self.mu < 60 and self.sigma < 10):
             raise InputError(
                 "LogNormal",
                 f"mu = {self.mu:g} and sigma = {self.sigma:g} put the mean beyond reach",

@@ -5,7 +5,7 @@ import dataclasses
 import enum
 import reprlib
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -35,7 +35,13 @@ class Distribution(Model):
     Its excess law is that of Xᵉ, the rest of a period seen at a random moment: P(Xᵉ > x) = E(X − x)⁺ / E X.
     """
 
-    mean: eqx.AbstractVar[Real]
+    # A field in some distributions and a property in others.
+    if TYPE_CHECKING:
+
+        @property
+        def mean(self) -> Real: ...
+    else:
+        mean: eqx.AbstractVar[Real]
 
     def log_survival(self, x: Any) -> Array:
         """log P(X > x)."""

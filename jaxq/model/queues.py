@@ -1,7 +1,8 @@
 """The kinds of queue."""
 
+import abc
 import math
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import equinox as eqx
 
@@ -15,9 +16,21 @@ Buffer = Annotated[Real, Number(Dimension.WORK, at_least=0, infinite=True)]
 class Queue(Model):
     """Work waits in a buffer and drains at a capacity. What does not fit is lost."""
 
-    capacity: eqx.AbstractVar[Real]
-    buffer: eqx.AbstractVar[Real]
-    mean_rate: eqx.AbstractVar[Real]
+    # Each is a field in some queues and a property in others.
+    if TYPE_CHECKING:
+
+        @property
+        def capacity(self) -> Real: ...
+        @property
+        def buffer(self) -> Real: ...
+    else:
+        capacity: eqx.AbstractVar[Real]
+        buffer: eqx.AbstractVar[Real]
+
+    @property
+    @abc.abstractmethod
+    def mean_rate(self) -> Real:
+        """Offered work per unit time."""
 
     @property
     def utilisation(self) -> Real:
@@ -34,5 +47,4 @@ class FluidQueue(Queue):
 
     @property
     def mean_rate(self) -> Real:
-        """Offered work per unit time."""
         return self.traffic.mean_rate

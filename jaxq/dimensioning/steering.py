@@ -1,0 +1,58 @@
+"""Solves the smooth formula for a size, with optax."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxq.asymptotics.fluid import log_smooth
+from jaxq.dimensioning.axis import Axis, Bracket
+from jaxq.model.base import Real
+from jaxq.model.measures import Measure
+
+_MOST_STEPS = 100
+_CLOSE = 1e-6
+# Where a formula is exactly 0 its log is held here, so that differences of logs stay finite.
+LEAST_LOG = -1e9
+
+
+@jax.jit
+def log_formula(axis: Axis, measure: Measure, log_size: Real) -> tuple[Array, Array]:
+    """The log of the smooth formula, and its slope in the log of the size."""
+
+    def at(log_size: Array) -> Array:
+        return jnp.maximum(log_smooth(axis.at(jnp.exp(log_size)), measure), LEAST_LOG)
+
+    return jax.jvp(at, (jnp.asarray(log_size),), (jnp.ones_like(log_size),))
+
+
+def solve_formula(axis: Axis, measure: Measure, log_target: float, bracket: Bracket) -> float:
+    """The log of the size at which the formula meets `log_target`, or the nearer end of the bracket.
+
+    Polyak's step on |log formula − log target| is Newton's. The formula has plateaus between its critical rates, so
+    a step that leaves the bracket is replaced by bisection.
+    """
+    low, high = bracket
+    log_size = jnp.asarray((low + high) / 2)
+    state = _OPTIMISER.init(log_size)
+    for _ in range(_MOST_STEPS):
+        value, slope = map(float, log_formula(axis, measure, float(log_size)))
+        gap = value - log_target
+        low, high = (float(log_size), high) if gap > 0 else (low, float(log_size))
+        if abs(gap) < _CLOSE or high - low < _CLOSE:
+            break
+        log_size, state = _descend(log_size, state, gap, slope, low, high)
+    return float(log_size)
+
+
+_OPTIMISER = optax.polyak_sgd(max_learning_rate=1e12, eps=1e-300)
+
+
+@jax.jit
+def _descend(
+    log_size: Array, state: optax.OptState, gap: float, slope: float, low: float, high: float
+) -> tuple[Array, optax.OptState]:
+    update, state = _OPTIMISER.update(jnp.sign(gap) * slope, state, log_size, value=jnp.abs(gap))
+    moved = optax.apply_updates(log_size, update)
+    # Far into an exponential tail Newton's steps are safe but short, so there too bisection is faster.
+    return lax.select((low < moved) & (moved < high) & (jnp.abs(gap) < 100), moved, (low + high) / 2), state

@@ -1,0 +1,110 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+import jaxq as jq
+from jaxq import progress
+from jaxq.cli import main
+
+LINK = """
+[queue]
+kind = "fluid"
+capacity = 5
+buffer = 1000
+
+[[traffic]]
+kind = "on_off"
+count = 10
+rate = 2
+on = { kind = "pareto", alpha = 1.3, minimum = 1 }
+off = { kind = "exponential", mean = 83.3 }
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "link.toml").write_text(LINK)
+    with_units = (
+        LINK.replace("capacity = 5\n", "").replace("1000", '"100 ms"').replace("rate = 2", 'rate = "16 Mbit/s"')
+    )
+    (tmp_path / "units.toml").write_text(with_units.replace("= 1 }", '= "1 ms" }').replace("83.3", '"83.3 ms"'))
+    (tmp_path / "packets.csv").write_text("No,Time,Length\n" + "".join(f"{n},{n // 4},100\n" for n in range(4000)))
+
+    def run(line):
+        with pytest.raises(SystemExit) as stopped:
+            main(line.split())
+        return stopped.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_json_is_the_estimate_and_nothing_else(run):
+    status, out, err = run("estimate link.toml --loss --seed 3 --json")
+    answer = jq.estimate(jq.load("link.toml"), jq.Loss(), seed=3)
+    assert (status, err) == (0, "")
+    assert json.loads(out) | {"seconds": 0} == vars(answer) | {"seconds": 0, "notes": []}
+
+
+def test_a_design_with_units_keeps_its_buffer_delay(run):
+    status, out, _ = run("dimension units.toml --loss 1e-6 --json")
+    design = json.loads(out)
+    assert status == 0
+    assert design["buffer"] == pytest.approx(0.1 * design["capacity"])
+    assert design["estimate"]["high"] <= 1e-6
+    table = run("dimension units.toml --loss 1e-6")[1]
+    assert all(part in table for part in ("Mbit/s", "(100 ms)", "Utilisation", "95% interval", "Formula alone"))
+
+
+def test_a_trace_is_dimensioned(run):
+    status, out, _ = run("dimension packets.csv --buffer 400 --loss 0.25 --size-column Length --json")
+    assert status == 0
+    assert json.loads(out)["capacity"] == pytest.approx((0.75 * 400_000 - 400) / 999, rel=1e-5)
+
+
+def test_the_other_verbs(run):
+    assert json.loads(run("asymptotic link.toml --loss --json")[1])["value"] == pytest.approx(3.6e-5, rel=0.02)
+    assert "from" in run("bounds link.toml --full --capacity 19")[1]
+    answer = json.loads(run("simulate link.toml --loss --buffer 1 --capacity 1.5 --horizon 1e4 --json")[1])
+    assert (answer["paths"], answer["reliable"]) == (1024, True)
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("estimate link.toml", 2, "Give one of --loss"),
+        ("estimate link.toml --loss --full", 2, "more than one"),
+        ("estimate nowhere.toml --loss", 2, "cannot be read"),
+        ("estimate link.toml --loss --buffer 4MB", 2, "has no unit"),
+        ("estimate link.toml --full --within 4MB", 2, "scenario has none"),
+        ("estimate link.toml --loss --rel-error nan", 2, "NaN"),
+        ("estimate units.toml --loss", 2, "queue.capacity: it is missing"),
+        ("dimension link.toml --loss 1e-9 --vary bufer", 2, "Did you mean 'buffer'"),
+        ("dimension packets.csv --loss 1e-2 --size-column Length", 2, "--buffer"),
+        ("dimension link.toml --loss 1e-9 --vary buffer --capacity 0.5", 3, "overloaded"),
+        ("dimension packets.csv --buffer 400 --loss 1e-9 --size-column Length", 3, "finer than the trace"),
+        ("estimate link.toml --loss --max-seconds 1e-9", 3, "Not reliable"),
+        ("asymptotic link.toml --full --capacity 6.3", 3, "hovers"),
+    ],
+)
+def test_exit_status_and_message(run, line, status, message):
+    found, out, err = run(line)
+    assert found == status
+    assert message in (err if status == 2 else out + err)
+
+
+def test_long_runs_report_progress(run):
+    lines = []
+    with progress.watching(lines.append):
+        run("dimension link.toml --loss 1e-4")
+    assert any(line.startswith("checking capacity") and "paths" in line for line in lines)
+
+
+def test_help_does_not_import_jax():
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jaxq", "--help"], capture_output=True, text=True
+    )
+    assert "dimension" in result.stdout
+    assert "jaxlib" not in result.stderr

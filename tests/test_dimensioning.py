@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+from helpers import exponential_sources, pareto_sources
+from oracles import replay_loss, spectral
+
+import jaxq as jq
+
+
+def test_example_1_is_not_sized_into_the_hole_of_the_theorem():
+    design = jq.dimension(jq.FluidQueue(pareto_sources(), 5, 1000), jq.Loss(), 1e-9)
+    assert 9.2 < design.queue.capacity < 9.5
+    assert design.estimate.reliable
+    assert design.estimate.high <= 1e-9
+    assert jq.asymptotic(design.formula_queue, jq.Loss(), method="smooth") == pytest.approx(1e-9, rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize(("vary", "slack"), [("capacity", 1.02), ("buffer", 1.07)])
+@pytest.mark.parametrize(("capacity", "buffer", "which"), [(8.5, 20, 0), (8.5, 3, 1), (5.5, 2, 0)])
+def test_light_tails_where_no_formula_applies(capacity, buffer, which, vary, slack):
+    link, measure = jq.FluidQueue(exponential_sources(), capacity, buffer), [jq.LossRate(), jq.Full()][which]
+    design = jq.dimension(link, measure, spectral(20, 1, 2.5, 1, capacity, buffer)[which], vary=vary)
+    assert 1 <= getattr(design.queue, vary) / getattr(link, vary) < slack
+
+
+def test_a_formula_ten_orders_off_is_corrected():
+    sources = jq.OnOff(jq.Weibull(shape=0.5, scale=1), jq.Exponential(mean=8), 1, 20)
+    design = jq.dimension(jq.FluidQueue(sources, 1, 50), jq.Loss(), 3.787e-7)  # the loss at capacity 7.5
+    assert 7.5 <= design.queue.capacity < 7.5 * 1.02
+
+
+def test_a_flat_loss_curve_gets_a_narrower_check():
+    source = jq.OnOff(jq.Lomax(alpha=1.3, scale=1), jq.Exponential(mean=20), rate=3)
+    design = jq.dimension(jq.FluidQueue(source, 1, 100), jq.Loss(), 0.142711)  # the loss at capacity 1.5
+    assert 1.5 <= design.queue.capacity < 1.5 * 1.02
+
+
+def test_a_buffer_given_as_a_delay_follows_the_capacity():
+    design = jq.dimension(jq.FluidQueue(exponential_sources(), 1), jq.LossRate(), 1e-6, buffer_delay=0.5)
+    capacity, buffer = design.queue.capacity, design.queue.buffer
+    assert buffer == pytest.approx(0.5 * capacity)
+    assert (
+        spectral(20, 1, 2.5, 1, capacity, buffer)[0] < 1e-6 < spectral(20, 1, 2.5, 1, capacity / 1.02, buffer / 1.02)[0]
+    )
+
+
+def test_the_ends_of_the_range():
+    assert jq.dimension(jq.FluidQueue(exponential_sources(), 15.5), jq.Loss(), 1e-3, vary="buffer").queue.buffer == 0
+    design = jq.dimension(jq.FluidQueue(pareto_sources(), 1, 0), jq.Loss(), 1e-20)
+    assert design.queue.capacity == pytest.approx(20, rel=0.005)
+    assert design.estimate.high <= 1e-20
+    assert 3 <= jq.dimension(jq.FluidQueue(jq.Constant(4), 1, 1), jq.Loss(), 0.25).queue.capacity < 3.06
+
+
+def test_a_target_that_cannot_be_met_says_how_near_one_can_get():
+    with pytest.raises(jq.TargetError, match=r"overloaded.*0\.212.*capacity"):
+        jq.dimension(jq.FluidQueue(exponential_sources(), 4.5), jq.Loss(), 1e-3, vary="buffer")
+
+
+def test_an_unfinished_search_is_not_a_design():
+    with pytest.raises(jq.TargetError, match="time allowed"):
+        jq.dimension(jq.FluidQueue(pareto_sources(), 5, 1000), jq.Loss(), 1e-9, max_seconds=1e-9)
+
+
+@pytest.fixture(scope="module")
+def trace():
+    rng = np.random.default_rng(0)
+    return jq.Trace(np.cumsum(rng.pareto(1.5, 20_000)), rng.integers(40, 1500, 20_000))
+
+
+def test_replay_matches_a_plain_loop(trace):
+    answer = jq.estimate(jq.FluidQueue(trace, 600, 5000), jq.Loss())
+    assert answer.value == pytest.approx(replay_loss(trace.times, trace.sizes, 600, 5000), rel=1e-10)
+    assert (answer.reliable, answer.std_error) == (True, 0)
+
+
+def test_replay_measures_time_near_the_top():
+    link = jq.FluidQueue(jq.Trace([0, 1, 10], [4, 4, 1]), 1, 5)
+    assert jq.estimate(link, jq.Full(within=2)).value == pytest.approx(0.3)
+    assert jq.estimate(link, jq.LossRate()).value == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize("vary", ["capacity", "buffer"])
+def test_a_trace_is_sized_exactly(trace, vary):
+    design = jq.dimension(jq.FluidQueue(trace, 600, 5000), jq.Loss(), 1e-2, vary=vary)
+    loss = replay_loss(trace.times, trace.sizes, design.queue.capacity, design.queue.buffer)
+    assert 0.9999e-2 < loss <= 1e-2
+    assert design.estimate.reliable
+
+
+def test_a_target_finer_than_the_trace_is_said_to_be(trace):
+    design = jq.dimension(jq.FluidQueue(trace, 600, 5000), jq.Loss(), 1e-9)
+    assert not design.estimate.reliable
+    assert "finer than the trace can resolve" in design.estimate.notes[0]
+
+
+def test_a_buffer_smaller_than_the_packets_cannot_be_made_up_for(trace):
+    with pytest.raises(jq.TargetError, match="largest arrival is 1499"):
+        jq.dimension(jq.FluidQueue(trace, 600, 500), jq.Loss(), 1e-2)

@@ -1,0 +1,59 @@
+import doctest
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import jaxq as jq
+from jaxq.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page, "python")], ids=lambda page: page.name)
+def test_python_snippets_run(page):
+    names = {}
+    exec(compile("\n".join(snippets(page, "python")), str(page), "exec"), names)
+    assert names["jq"] is jq
+
+
+@pytest.mark.parametrize("name", [name for name in jq.__all__ if ">>>" in (getattr(jq, name).__doc__ or "")])
+def test_docstring_examples_hold(name):
+    example = doctest.DocTestParser().get_doctest(getattr(jq, name).__doc__, {}, name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_scenario_snippets_load(tmp_path):
+    for text in snippets(ROOT / "docs/files.md", "toml"):
+        (tmp_path / "a.toml").write_text(text)
+        assert 0 < jq.load(tmp_path / "a.toml").utilisation < 1
+
+
+COMMANDS = [
+    line for page in PAGES for text in snippets(page, "sh") for line in re.findall("^jaxq (.* examples/.*)", text, re.M)
+]
+
+
+@pytest.mark.parametrize("line", COMMANDS)
+def test_commands_on_the_examples_run(line, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    with pytest.raises(SystemExit) as stopped:
+        main(shlex.split(line, comments=True))
+    assert stopped.value.code == 0
+
+
+def test_every_export_is_in_the_reference():
+    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    assert [name for name in jq.__all__ if not re.search(rf"`{name}\b", reference)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,0 +1,114 @@
+import json
+import tomllib
+
+import pytest
+from helpers import pareto_sources
+
+import jaxq as jq
+
+SCENARIO = """
+[queue]
+kind = "fluid"
+capacity = "10 Gbit/s"
+buffer = "5 ms"
+
+[[traffic]]
+kind = "on_off"
+count = 10
+rate = "250 MB/s"
+on = { kind = "pareto", alpha = 1.3, minimum = "2 ms" }
+off = { kind = "exponential", mean = "1 min" }
+
+[[traffic]]
+kind = "constant"
+rate = "8 Mbps"
+"""
+QUEUE = jq.FluidQueue(pareto_sources(off=60, rate=250e6, minimum=0.002) + jq.Constant(1e6), 1.25e9, 6.25e6)
+
+
+def written(folder, name, text, encoding="utf-8"):
+    (folder / name).write_bytes(text.encode(encoding))
+    return folder / name
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_units_become_bytes_and_seconds(tmp_path, encoding):
+    assert jq.load(written(tmp_path, "a.toml", "# café\r\n" + SCENARIO.replace("\n", "\r\n"), encoding)) == QUEUE
+    assert jq.load(str(written(tmp_path, "a.JSON", json.dumps(tomllib.loads(SCENARIO)), encoding))) == QUEUE
+
+
+def test_a_mixture_passes_its_unit_to_its_components(tmp_path):
+    mixture = '{ kind = "mixture", weights = [1], components = [{ kind = "deterministic", value = "3 h" }] }'
+    text = SCENARIO.replace('{ kind = "exponential", mean = "1 min" }', mixture)
+    assert jq.load(written(tmp_path, "a.toml", text)).traffic.parts[0].off.mean == 10_800
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("capacity", "capasity", r"queue\.capasity.*Did you mean 'capacity'"),
+        ('"pareto"', '"Paretto"', r"traffic\[0\]\.on\.kind.*Did you mean 'pareto'"),
+        ("[[traffic]]", "[[trafic]]", "Did you mean 'traffic'"),
+        ("alpha = 1.3", "alpha = 0.9", r"traffic\[0\]\.on\.alpha.*infinite mean"),
+        ("alpha = 1.3", "alpha = nan", r"on\.alpha.*NaN"),
+        ("alpha = 1.3,", "", r"on\.alpha: it is missing"),
+        ('"2 ms"', '"2 MB"', r"on\.minimum.*does not match.*a time"),
+        ('"2 ms"', "2", r"on\.minimum: it has no unit, but"),
+        ('"5 ms"', '"4 mb"', r"queue\.buffer.*'mb' is not known"),
+        ('"5 ms"', '"-5 ms"', r"queue\.buffer.*negative"),
+        ('"10 Gbit/s"', '"10 Gbit"', r"queue\.capacity.*a rate"),
+        ('"10 Gbit/s"', '"2,5 Gbit/s"', "decimal point"),
+        ('"10 Gbit/s"', "10 Gbit/s", "not valid TOML.*line 4"),
+        ("count = 10", "count = true", r"traffic\[0\]\.count"),
+        ("[queue]", "version = 2\n[queue]", "Upgrade jaxq"),
+    ],
+)
+def test_a_bad_scenario_says_where_and_why(tmp_path, old, new, message):
+    with pytest.raises(jq.InputError, match=message):
+        jq.load(written(tmp_path, "a.toml", SCENARIO.replace(old, new)))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("[]", "not a JSON object"), ('{"a": 1, "a": 2}', "given twice"), ("[" * 10**5, "nested"), ("{}", "queue")],
+    ids=["list", "repeat", "deep", "empty"],
+)
+def test_bad_json(tmp_path, text, message):
+    with pytest.raises(jq.InputError, match=message):
+        jq.load(written(tmp_path, "a.json", text))
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("   0.5   100 \n   1.25  40 \n", {}),
+        ("# a remark\r\ntime,bytes\r\n\r\n0.5,100\r\n1.25,40\r\n", {}),
+        ("Size;Time\n100;0.5\n;\n40;1.25", {}),
+        ("0.5\t100\n1.25\t40\n", {}),
+        ('"No.","Time","Info","Length"\n"1","0.5","a, b","100"\n"2","1.25","c","40"\n', {"size_column": "length"}),
+        ("9 100 0.5\n9 40 1.25\n", {"time_column": 3, "size_column": 2}),
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_traces_as_people_save_them(tmp_path, text, options, encoding):
+    trace = jq.read_trace(written(tmp_path, "trace", text, encoding), **options)
+    assert (trace.times.tolist(), trace.sizes.tolist()) == ([0.5, 1.25], [100, 40])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no rows"),
+        ("1\n2\n", "one column"),
+        ("time,in,out\n0,1,2\n1,1,2\n", "--size-column"),
+        ("0 1\n1 nan\n", "line 2.*'nan'"),
+        ("0;1\n0,5;1\n", "line 2.*decimal point"),
+        ("0 1\n1 -4\n", "line 2.*negative"),
+        ("0 1\n2 1\n1 1\n", "line 3.*Sort"),
+        ("0 1\n1 1 1\n", "line 2.*3 columns"),
+        ("\0\1\2", "not text"),
+    ],
+)
+def test_a_bad_trace_says_where_and_why(tmp_path, text, message):
+    with pytest.raises(jq.InputError, match=message):
+        jq.read_trace(written(tmp_path, "trace", text))
