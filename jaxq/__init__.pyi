@@ -1,6 +1,7 @@
 """The public interface. Everything else in the package is private."""
 
 from .asymptotics.bounding import Bounds as Bounds, bounds as bounds
+from .asymptotics.decay import decay_exponent as decay_exponent
 from .asymptotics.verb import asymptotic as asymptotic
 from .dimensioning.verb import Design as Design, dimension as dimension
 from .errors import (
@@ -11,9 +12,8 @@ from .errors import (
 )
 from .estimation.forward import Simulation as Simulation, simulate as simulate
 from .estimation.paths import SamplePath as SamplePath, sample_path as sample_path
-from .estimation.result import Estimate as Estimate
 from .estimation.verb import estimate as estimate
-from .model.composite import Mixture as Mixture
+from .model.composite import Capped as Capped, Mixture as Mixture, Scaled as Scaled
 from .model.continuous import (
     Exponential as Exponential,
     Gamma as Gamma,
@@ -22,9 +22,16 @@ from .model.continuous import (
     Pareto as Pareto,
     Weibull as Weibull,
 )
-from .model.discrete import Deterministic as Deterministic
-from .model.measures import Full as Full, Loss as Loss, LossRate as LossRate
-from .model.queues import FluidQueue as FluidQueue
+from .model.discrete import (
+    Deterministic as Deterministic,
+    DiscretePareto as DiscretePareto,
+    Geometric as Geometric,
+    Zeta as Zeta,
+)
+from .model.estimate import Estimate as Estimate
+from .model.measures import Delay as Delay, Full as Full, Loss as Loss, LossRate as LossRate, Tail as Tail
+from .model.queues import FluidQueue as FluidQueue, LindleyQueue as LindleyQueue
 from .model.traffic import Constant as Constant, OnOff as OnOff, Trace as Trace
 from .scenario.files import load as load
+from .solvers.verb import exact as exact
 from .traces.reading import read_trace as read_trace

@@ -1,21 +1,24 @@
 """The verb `bounds`: inequalities that hold at every buffer size."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxq.asymptotics.combinations import lifts, log_long_probabilities
-from jaxq.asymptotics.evaluation import evaluate, is_known
+from jaxq.asymptotics.cramer import walk_exponent
+from jaxq.asymptotics.evaluation import evaluate
+from jaxq.asymptotics.lindley import log_stop_loss
 from jaxq.errors import InputError
-from jaxq.model.base import Real
-from jaxq.model.measures import Full, Loss, Measure
-from jaxq.model.queues import FluidQueue, Queue
+from jaxq.model.base import Real, is_known
+from jaxq.model.distribution import TailKind
+from jaxq.model.measures import Measure, check_stable, has_infinite_buffer, is_loss, is_strict, level_of, loss_unit
+from jaxq.model.queues import FluidQueue, LindleyQueue, Queue
 from jaxq.model.special import safe_log
 from jaxq.model.traffic import OnOff, on_off_classes
 from jaxq.solvers.chains import stationary
-from jaxq.solvers.lattice import rising, spread
+from jaxq.solvers.spreading import rising, spread
 
 _CELLS = 200
 
@@ -31,17 +34,37 @@ def bounds(queue: Queue, measure: Measure) -> Bounds:
     """Proven bounds on `measure`, as JAX arrays. `jit`, `vmap` and `grad` work on every real parameter.
 
     For on/off sources these are Lemma 3.1 of Jelenković and Momčilović (2003). It covers a capacity so close to the
-    peak rate that all the sources must be on together.
+    peak rate that all the sources must be on together. For `Tail` and `Delay` of a Lindley queue with light-tailed
+    work, the upper bound is Kingman's.
 
     Raises:
         InputError: If no bound covers the queue.
     """
-    return evaluate(_all_sources_on, queue, measure)
+    formula: Any = _kingman if isinstance(queue, LindleyQueue) else _all_sources_on
+    return evaluate(formula, queue, measure)
+
+
+def _kingman(queue: LindleyQueue, measure: Measure) -> Bounds:
+    """P(Q > x) ≤ e^(−θx). Below, the drift of (Q − x)⁺ is 0, which gives E(step − x)⁺ / (headroom + E(step − x)⁺)."""
+    check_stable(queue)
+    if not is_strict(measure) or queue.work._tail_kind() >= TailKind.SUBEXPONENTIAL or is_known(queue.utilisation >= 1):
+        raise InputError(
+            "queue",
+            "the only bounds for a Lindley queue are on Tail or Delay, with light-tailed work and a load below 1",
+            "Use estimate, whose interval covers any queue",
+        )
+    level = jnp.asarray(level_of(queue, measure))
+    beyond = jnp.exp(log_stop_loss(queue.work, level + queue.capacity))
+    low = jnp.where(has_infinite_buffer(queue), beyond / (queue.capacity - queue.mean_rate + beyond), 0.0)
+    high = jnp.exp(-walk_exponent(queue.work, queue.drain) * level)
+    return Bounds(low, jnp.where((level >= queue.buffer) | queue._stays_empty(), 0.0, high))
 
 
 def _all_sources_on(queue: FluidQueue, measure: Measure) -> Bounds:
     classes, excess = on_off_classes(queue.traffic), queue.traffic.peak_rate - queue.capacity
-    within = measure.within if isinstance(measure, Full) else 0.0
+    if is_strict(measure):
+        raise InputError("measure", "the bounds for a fluid queue are on Loss, LossRate and Full", "Use estimate")
+    within = queue.buffer - level_of(queue, measure)
     if not classes or is_known(excess <= 0):
         probability = Bounds(*[jnp.where(excess > 0, 1.0, 0.0)] * 2)
     else:
@@ -53,9 +76,9 @@ def _all_sources_on(queue: FluidQueue, measure: Measure) -> Bounds:
                 "Use estimate, whose interval covers any capacity",
             )
         probability = _probability_bounds(classes, excess, queue.buffer, within)
-    if isinstance(measure, Full):
+    if not is_loss(measure):
         return Bounds(*(jnp.where(within >= queue.buffer, 1.0, bound) for bound in probability))
-    rate = jnp.maximum(excess, 0.0) / (queue.mean_rate if isinstance(measure, Loss) else 1.0)
+    rate = jnp.maximum(excess, 0.0) / loss_unit(queue, measure)
     return Bounds(rate * probability.low, rate * probability.high)
 
 

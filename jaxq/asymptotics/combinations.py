@@ -57,6 +57,26 @@ def combinations(classes: Sequence[OnOff], headroom: Real, level: Real, *, minim
     return _merged(*lax.stop_gradient((tuple(classes), headroom, level)), minimal)
 
 
+@jax.jit
+def least_exponent_sum(classes: Sequence[OnOff], headroom: Real) -> Array:
+    """The least Σ mᵢ(alphaᵢ − 1) over the combinations that overflow; infinite if none does.
+
+    This is a knapsack. Class by class, each cell of total lift keeps its cheapest combination with its exact lift.
+    """
+    cells = 16 * _CELLS
+    cost, lift = jnp.full(cells + 1, jnp.inf).at[0].set(0.0), jnp.zeros(cells + 1)
+    for sources, own_lift in zip(classes, lifts(classes), strict=True):
+        # Bundles of 1, 2, 4, … sources can make up any number of them.
+        bundles = [2**power for power in range(sources.count.bit_length() - 1)]
+        for size in [*bundles, sources.count - sum(bundles)]:
+            costs = jnp.concatenate([cost, cost + size * (sources.on._tail_exponent() - 1)])
+            totals = lax.stop_gradient(jnp.concatenate([lift, lift + size * own_lift]))
+            cell = jnp.where(totals > headroom, cells, jnp.minimum(totals / headroom * cells, cells - 1)).astype(int)
+            cost = jnp.full_like(cost, jnp.inf).at[cell].min(costs)
+            lift = jnp.zeros_like(lift).at[cell].max(jnp.where(costs == cost[cell], totals, 0.0))
+    return cost[-1]
+
+
 def _merged(classes: Sequence[OnOff], headroom: Real, level: Real, minimal: bool) -> Combinations:
     counts, lift = jnp.asarray([sources.count for sources in classes], dtype=float), lifts(classes)
     most_excess = lift.min() if minimal else jnp.maximum(counts @ lift - headroom, lift.min())

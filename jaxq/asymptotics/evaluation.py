@@ -1,6 +1,7 @@
 """What the differentiable verbs share: their precision, and how they speak of assumptions."""
 
 import inspect
+import math
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -11,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.errors import AssumptionWarning, InputError
-from jaxq.model.base import is_traced
-from jaxq.model.measures import check_question, checked_question
-from jaxq.model.traffic import Trace
+from jaxq.model.base import is_known, is_traced
+from jaxq.model.measures import Measure, check_question, check_stable, checked_question, is_strict
+from jaxq.model.queues import Queue, trace_of
 
 R = TypeVar("R")
 
@@ -21,7 +22,7 @@ R = TypeVar("R")
 def evaluate(formula: Callable[[Any, Any], R], queue: Any, measure: Any) -> R:
     """`formula(queue, measure)` in the caller's precision. Plain numbers are worked in 64 bits and then rounded."""
     check_question(queue, measure)
-    if isinstance(getattr(queue, "traffic", None), Trace):
+    if trace_of(queue):
         raise InputError("traffic", "no formula covers a Trace", "Use estimate, which replays it exactly")
     if is_traced((queue, measure)):
         return formula(queue, measure)
@@ -30,9 +31,21 @@ def evaluate(formula: Callable[[Any, Any], R], queue: Any, measure: Any) -> R:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), result)
 
 
-def is_known(condition: Any) -> bool:
-    """Whether `condition` holds. One that is traced cannot be checked, and counts as false."""
-    return not is_traced(condition) and bool(np.any(condition))
+def check_covered(queue: Queue, measure: Measure) -> None:
+    """Refuses what no large-buffer theorem covers."""
+    check_stable(queue)
+    if is_known(queue.mean_rate >= queue.capacity):
+        raise InputError(
+            "capacity",
+            "the large-buffer formula needs it above the mean rate",
+            "Use estimate, which also answers for an overloaded queue",
+        )
+    if is_strict(measure) and is_known(queue.buffer < math.inf):
+        raise InputError(
+            "buffer",
+            f"the large-buffer formulas for {type(measure).__name__} are for an infinite one",
+            "Use estimate, or leave the buffer out for an upper limit",
+        )
 
 
 def warn(message: str) -> None:

@@ -3,44 +3,83 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxq.asymptotics.evaluation import is_known, warn
+from jaxq.asymptotics.combinations import least_exponent_sum, lifts, log_long_probabilities
+from jaxq.asymptotics.evaluation import check_covered, warn
 from jaxq.asymptotics.on_off import Ways, ways_to_fill
 from jaxq.errors import InputError
+from jaxq.model.base import is_known, is_traced
 from jaxq.model.distribution import TailKind
-from jaxq.model.measures import Full, Loss, Measure
+from jaxq.model.measures import Full, Measure, is_loss, is_strict, level_of, loss_unit
 from jaxq.model.queues import FluidQueue
-from jaxq.model.special import safe_log
+from jaxq.model.special import log_sum, safe_log
 from jaxq.model.traffic import OnOff, constant_rate, on_off_classes
 
 
-def log_smooth(queue: FluidQueue, measure: Measure) -> Array:
-    """The sum over every overflowing combination of every class. It has a value for any tails and any load."""
-    headroom = queue.capacity - queue.mean_rate
-    if not (classes := on_off_classes(queue.traffic)):
-        return _log_measure(queue, measure, jnp.where(headroom < 0, 0.0, -jnp.inf), safe_log(-headroom))
-    level = jnp.maximum(queue.buffer - measure.within, 0.0) if isinstance(measure, Full) else queue.buffer
-    ways = ways_to_fill(classes, headroom, level, minimal=False)
-    return _log_measure(queue, measure, ways.log_full(), ways.log_loss_rate())
-
-
 def log_large_buffer(queue: FluidQueue, measure: Measure) -> Array:
-    """Theorems 3.1 and 3.2, with lighter classes replaced by their mean rate as in Corollary 3.2."""
-    if is_known(queue.traffic.peak_rate <= queue.capacity):
-        return jnp.array(-jnp.inf)
-    ways = minimal_ways(queue)
-    if isinstance(measure, Full):
-        _warn_unless_buffer_stays_full(queue, ways)
-    return _log_measure(queue, measure, ways.log_full(), ways.log_loss_rate())
+    """Classes with a lighter kind of tail count by their mean rate (reduced load)."""
+    check_covered(queue, measure)
+    if is_strict(measure):
+        return _log_one_long_period(queue, jnp.asarray(level_of(queue, measure)))
+    ways = _minimal_ways(queue)
+    if is_loss(measure):
+        return ways.log_loss_rate() - jnp.log(loss_unit(queue, measure))
+    assert isinstance(measure, Full)
+    _warn_unless_buffer_stays_full(queue, ways)
+    return jnp.where(measure.within >= queue.buffer, 0.0, ways.log_full())
 
 
-def minimal_ways(queue: FluidQueue) -> Ways:
-    """The minimum overflow set of the heaviest classes, once Assumption 3.1 is checked."""
-    if is_known(queue.mean_rate >= queue.capacity):
-        raise InputError(
-            "capacity",
-            f"the large-buffer formula needs it above the mean rate, {queue.mean_rate:.6g}",
-            "Use estimate, which also answers for an overloaded queue",
+def log_at_on_starts(queue: FluidQueue, measure: Measure) -> Array:
+    """The tail that one source's on periods find when they start (Theorem 10.4.1)."""
+    classes = on_off_classes(queue.traffic) if isinstance(queue, FluidQueue) else ()
+    if not is_strict(measure) or [sources.count for sources in classes] != [1]:
+        raise InputError("method", "on_starts is for Tail or Delay with one on/off source", 'Use "large_buffer"')
+    # Theorems 10.4.1 and 10.4.2 differ by the source's rate of filling over its lift.
+    return log_large_buffer(queue, measure) + safe_log((queue.traffic.peak_rate - queue.capacity) / lifts(classes)[0])
+
+
+def least_exponent(queue: FluidQueue) -> Array:
+    """The least Σ mᵢ(alphaᵢ − 1) over the minimum overflow set."""
+    if _heaviest_classes(queue)[0].on._tail_kind() != TailKind.POWER:
+        raise InputError("traffic", "its on periods have no power tail, so neither has the backlog", "Use estimate")
+    classes, headroom = _heaviest_classes(queue), queue.capacity - queue.mean_rate
+    _minimal_ways(queue)
+    return least_exponent_sum(classes, headroom)
+
+
+def _log_one_long_period(queue: FluidQueue, level: Array) -> Array:
+    """Theorems 10.4.2 and 10.4.8, summed over the sources that can overflow alone."""
+    classes, headroom = _heaviest_classes(queue), queue.capacity - queue.mean_rate
+    _minimal_ways(queue)
+    lift = lifts(classes)
+    if not is_traced(headroom) and not is_traced(lift):
+        _refuse_several_long_periods(queue, lift > headroom)
+    terms = []
+    for i, sources in enumerate(classes):
+        excess = jnp.where(lift[i] > headroom, lift[i] - headroom, 1.0)
+        log_term = (
+            jnp.log(sources.count * lift[i] / headroom) + log_long_probabilities([sources], level / excess)[..., 0]
         )
+        terms.append(jnp.where(lift[i] > headroom, log_term, -jnp.inf))
+    return log_sum(jnp.stack(terms))
+
+
+def _refuse_several_long_periods(queue: FluidQueue, suffices: Array) -> None:
+    classes = _heaviest_classes(queue)
+    if classes[0].on._tail_kind() == TailKind.POWER:
+        least = float(least_exponent(queue))
+        others = [sources for sources, alone in zip(classes, suffices, strict=True) if not alone]
+        if not others or least_exponent_sum(others, queue.capacity - queue.mean_rate) > least * (1 + 1e-9):
+            return
+        known = f"Theory gives only that P(Q > x) falls like x^-{least:.6g}, as decay_exponent does, and no constant"
+    elif suffices.any():
+        return
+    else:
+        known = "Theory gives no formula"
+    raise InputError("traffic", f"an overflow takes several long on periods at once. {known}", "Use estimate")
+
+
+def _minimal_ways(queue: FluidQueue) -> Ways:
+    """The minimum overflow set of the heaviest classes, once Assumption 3.1 is checked."""
     classes, headroom = _heaviest_classes(queue), queue.capacity - queue.mean_rate
     if is_known(sum(sources.peak_rate - sources.mean_rate for sources in classes) <= headroom):
         raise InputError(
@@ -48,7 +87,7 @@ def minimal_ways(queue: FluidQueue) -> Ways:
             "the heavy-tailed sources cannot overflow it unless lighter ones burst too, which the formula leaves out",
             "Use estimate",
         )
-    ways = ways_to_fill(classes, headroom, queue.buffer, minimal=True)
+    ways = ways_to_fill(classes, headroom, jnp.where(queue.buffer < jnp.inf, queue.buffer, 1.0), minimal=True)
     if is_known(ways.is_critical):
         raise InputError(
             "capacity",
@@ -56,9 +95,8 @@ def minimal_ways(queue: FluidQueue) -> Ways:
             "and there the large-buffer formula does not hold",
             'Use estimate, or method="smooth"',
         )
-    if sum(sources.count for sources in on_off_classes(queue.traffic)) > 1 and (
-        classes[0].on._tail_kind() < TailKind.POWER
-    ):
+    is_several = sum(sources.count for sources in on_off_classes(queue.traffic)) > 1
+    if is_several and classes[0].on._tail_kind() < TailKind.POWER:
         warn(
             "With several sources the large-buffer formula is proved for power tails only. For Weibull or lognormal "
             "on periods it can be too low by many orders of magnitude: use estimate."
@@ -69,10 +107,10 @@ def minimal_ways(queue: FluidQueue) -> Ways:
 def _heaviest_classes(queue: FluidQueue) -> tuple[OnOff, ...]:
     classes = on_off_classes(queue.traffic)
     heaviest = max((sources.on._tail_kind() for sources in classes), default=TailKind.LIGHT)
-    if heaviest == TailKind.LIGHT:
+    if heaviest < TailKind.SUBEXPONENTIAL:
         raise InputError(
             "traffic",
-            "the large-buffer formula needs heavy-tailed on periods, and these tails are light",
+            "the large-buffer formula needs heavy-tailed on periods, and these tails are light or capped",
             "Use estimate",
         )
     return tuple(sources for sources in classes if sources.on._tail_kind() == heaviest)
@@ -86,9 +124,3 @@ def _warn_unless_buffer_stays_full(queue: FluidQueue, ways: Ways) -> None:
             "The long on periods alone do not exceed the capacity, so the backlog hovers just under the top. The "
             "formula is P(Q ≥ buffer − K) for K of many bursts, and is too high for a smaller `within`: use estimate."
         )
-
-
-def _log_measure(queue: FluidQueue, measure: Measure, log_full: Array, log_loss_rate: Array) -> Array:
-    if isinstance(measure, Full):
-        return jnp.where(measure.within >= queue.buffer, 0.0, log_full)
-    return log_loss_rate - jnp.log(queue.mean_rate) if isinstance(measure, Loss) else log_loss_rate

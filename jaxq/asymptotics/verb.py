@@ -5,13 +5,27 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxq.asymptotics import fluid
-from jaxq.asymptotics.evaluation import evaluate, is_known, warn
+from jaxq.asymptotics import fluid, lindley
+from jaxq.asymptotics.evaluation import evaluate, warn
+from jaxq.asymptotics.smooth import log_smooth
 from jaxq.errors import check_choice
-from jaxq.model.measures import LossRate, Measure
-from jaxq.model.queues import Queue
+from jaxq.model.base import is_known
+from jaxq.model.measures import LossRate, Measure, check_stable, is_loss, is_strict, level_of
+from jaxq.model.queues import LindleyQueue, Queue
 
-_FORMULAS = {"large_buffer": fluid.log_large_buffer, "smooth": fluid.log_smooth}
+
+def _log_large_buffer(queue: Any, measure: Measure) -> Array:
+    if is_known(queue._stays_empty()):
+        level = jnp.asarray(level_of(queue, measure))
+        return jnp.where((level <= 0) & (not is_loss(measure) and not is_strict(measure)), 0.0, -jnp.inf)
+    return (lindley if isinstance(queue, LindleyQueue) else fluid).log_large_buffer(queue, measure)
+
+
+_FORMULAS: dict[str, Any] = {
+    "large_buffer": _log_large_buffer,
+    "smooth": log_smooth,
+    "on_starts": fluid.log_at_on_starts,
+}
 
 
 def asymptotic(queue: Queue, measure: Measure, *, method: str = "large_buffer", log: bool = False) -> Array:
@@ -22,9 +36,9 @@ def asymptotic(queue: Queue, measure: Measure, *, method: str = "large_buffer", 
     Args:
         queue: The queue.
         measure: What to compute.
-        method: "large_buffer" is the published theorem. For on/off sources, with q = P(on for longer than
-            buffer / (r_m − capacity)), the loss rate is Σ (r_m − capacity) Π C(n, m) q^m over the minimum overflow
-            set. "smooth" sums over every overflowing m, so it has no holes just below the critical capacities.
+        method: "large_buffer" is the published theorem that covers the question. "smooth" is a rougher formula with
+            a value for every queue, and no holes just below the critical capacities. "on_starts" is the tail that
+            a single source's on periods find when they begin. The manual's page on formulas states each.
         log: Return the natural log, which does not underflow.
 
     Raises:
@@ -40,9 +54,10 @@ def asymptotic(queue: Queue, measure: Measure, *, method: str = "large_buffer", 
     check_choice("method", method, _FORMULAS)
 
     def formula(queue: Any, measure: Measure) -> Array:
+        check_stable(queue)
         log_value = _FORMULAS[method](queue, measure)
         if not isinstance(measure, LossRate) and is_known(log_value > 1e-9):
-            warn("The formula gives more than 1: the buffer is far too small for it. Use estimate.")
+            warn("The formula gives more than 1: the buffer or level is far too small for it. Use estimate.")
         return log_value if log else jnp.exp(log_value)
 
     return evaluate(formula, queue, measure)

@@ -1,36 +1,96 @@
-"""The arguments that several commands share."""
+"""The arguments that several commands share. Their docstrings are the help text."""
 
+import dataclasses
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import typer
+from cyclopts import Group, Parameter
+
+Levels = Annotated[list[str] | None, Parameter(consume_multiple=True, allow_leading_hyphen=False)]
+Json = Annotated[bool, Parameter(name="--json", help="Print one JSON object, in bytes and seconds.")]
+File = Annotated[Path, Parameter(help="A scenario (.toml or .json), or a trace of times and sizes.")]
 
 
-def _option(panel: str, text: str, *names: str, **settings: Any) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel=panel, **settings)
+@Parameter(name="*", group=Group("Measure", sort_key=1))
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Asked:
+    """What to compute.
+
+    Args:
+        loss: The fraction of work that is lost.
+        loss_rate: The work lost per unit time or step.
+        full: The probability that the buffer is full.
+        within: With --full, count this near to the top as full.
+        tail: The probability that the backlog is above each of these levels.
+        delay: The probability that the backlog takes longer than each of these times to drain.
+    """
+
+    loss: bool = False
+    loss_rate: bool = False
+    full: bool = False
+    within: str | None = None
+    tail: Levels = None
+    delay: Levels = None
 
 
-File = Annotated[
-    Path, typer.Argument(metavar="FILE", help="A scenario (.toml or .json), or a trace of times and sizes.")
-]
+@Parameter(name="*", group=Group("Target", sort_key=1))
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Target:
+    """What to meet.
 
-Loss = Annotated[bool, _option("Measure", "The fraction of work that is lost.", "--loss")]
-LossRate = Annotated[bool, _option("Measure", "The work lost per unit time.", "--loss-rate")]
-Full = Annotated[bool, _option("Measure", "The probability that the buffer is full.", "--full")]
-Within = Annotated[str | None, _option("Measure", "With --full: count this near to the top as full.", metavar="AMOUNT")]
-LossTarget = Annotated[float | None, _option("Target", "The most work lost, as a fraction.", "--loss")]
-LossRateTarget = Annotated[
-    str | None, _option("Target", "The most work lost per unit time.", "--loss-rate", metavar="RATE")
-]
-FullTarget = Annotated[float | None, _option("Target", "The highest probability of a full buffer.", "--full")]
+    Args:
+        loss: The most work lost, as a fraction.
+        loss_rate: The most work lost per unit time or step.
+        full: The highest probability of a full buffer.
+        within: With --full, count this near to the top as full.
+        tail: A backlog that is to be passed with at most the probability --target.
+        delay: A delay that is to be passed with at most the probability --target.
+        target: The probability for --tail or --delay, or for --vary level.
+    """
 
-Capacity = Annotated[str | None, _option("Queue", 'Replaces the file\'s, as in 5 or "10 Gbit/s".', metavar="RATE")]
-Buffer = Annotated[str | None, _option("Queue", "Replaces the file's, as in 1000, 4MB or 5ms.", metavar="AMOUNT")]
-TimeColumn = Annotated[str | None, _option("Trace", "The name or number of the column of times.", metavar="COLUMN")]
-SizeColumn = Annotated[str | None, _option("Trace", "The name or number of the column of sizes.", metavar="COLUMN")]
+    loss: float | None = None
+    loss_rate: str | None = None
+    full: float | None = None
+    within: str | None = None
+    tail: str | None = None
+    delay: str | None = None
+    target: float | None = None
 
-RelError = Annotated[float, _option("Simulation", "The interval's half-width, as a share of the value.")]
-Confidence = Annotated[float, _option("Simulation", "The interval's confidence.")]
-Seed = Annotated[int, _option("Simulation", "The same seed gives the same answer.")]
-MaxSeconds = Annotated[float, _option("Simulation", "The time budget.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, in bytes and seconds.")]
+
+@Parameter(name="*", group=Group("Queue", sort_key=2))
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Source:
+    """How to read the file.
+
+    Args:
+        capacity: Replaces the file's, as in 5 or "10 Gbit/s".
+        buffer: Replaces the file's, as in 1000, 4MB or 5ms.
+        time_column: The name or number of a trace's column of times.
+        size_column: The name or number of a trace's column of sizes.
+    """
+
+    capacity: str | None = None
+    buffer: str | None = None
+    time_column: str | None = None
+    size_column: str | None = None
+
+
+@Parameter(name="*", group=Group("Simulation", sort_key=3))
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Effort:
+    """How hard to work.
+
+    Args:
+        rel_error: The interval's half-width, as a share of the value.
+        confidence: The interval's confidence.
+        seed: The same seed gives the same answer.
+        max_seconds: The time budget. By default 120 for an estimate and 600 for a design.
+    """
+
+    rel_error: float = 0.05
+    confidence: float = 0.95
+    seed: int = 0
+    max_seconds: float | None = None
+
+    def arguments(self) -> dict[str, float]:
+        return {name: value for name, value in dataclasses.asdict(self).items() if value is not None}

@@ -9,8 +9,10 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import typer
+from rich.console import Console
+from rich.text import Text
 
+import jaxq
 from jaxq import progress
 from jaxq.cli.question import Question
 from jaxq.errors import AssumptionWarning
@@ -20,51 +22,91 @@ BAD_INPUT, NOT_RELIABLE = 2, 3
 Rows = list[tuple[str, str]]
 
 
-def finish(as_json: bool, data: dict[str, Any], rows: Rows, notes: Sequence[str]) -> None:
-    """Prints the answer. Any note means that it is not reliable."""
+def finish(as_json: bool, data: dict[str, Any], rows: Rows, notes: Sequence[str]) -> int:
+    """Prints the answer and returns the exit status. Any note means that the answer is not reliable."""
     if as_json:
         print(json.dumps(_plain(data), allow_nan=False))
     else:
-        width = max(len(label) for label, _ in rows)
+        console, width = Console(soft_wrap=True), max(len(label) for label, _ in rows)
         for label, text in rows:
-            typer.echo(f"{typer.style(label.ljust(width), bold=True)}  {text}")
+            console.print(Text.assemble((label.ljust(width + 2), "bold"), text))
         if notes:
-            typer.echo(f"\n{typer.style('Not reliable.', fg='red', bold=True)} {' '.join(notes)}")
-    if notes:
-        raise typer.Exit(NOT_RELIABLE)
+            console.print(Text.assemble(("\nNot reliable. ", "bold red"), " ".join(notes)))
+    return NOT_RELIABLE if notes else 0
+
+
+def show_estimate(question: Question, measure: Any, answer: Any, as_json: bool, confidence: float | None) -> int:
+    rows = queue_rows(question, question.queue) + _estimate_rows(question, measure, answer, confidence)
+    return finish(as_json, _estimate_data(answer), rows, answer.notes)
+
+
+def show_design(question: Question, design: Any, vary: str, target: float, as_json: bool, confidence: float) -> int:
+    data = {"capacity": design.queue.capacity, "buffer": design.queue.buffer}
+    dimension = {"capacity": Dimension.RATE, "buffer": Dimension.WORK}.get(vary) or _level(design.measure)[1]
+    ((label, most),) = figure_rows(question, design.measure, "at most {}", target)
+    rows = [("Target", f"{label} {most}"), *queue_rows(question, design.queue)]
+    if vary == "level":
+        data["level"] = _level(design.measure)[0]
+        rows.append(("Level", question.show(data["level"], dimension)))
+    rows += _estimate_rows(question, design.measure, design.estimate, confidence)
+    if design.formula_size is not None and not as_json:
+        with assumption_notes():
+            value = jaxq.asymptotic(design.queue, design.measure, method="smooth")
+        ((_, says),) = figure_rows(question, design.measure, "says {} for this design", value)
+        rows.append(("Formula alone", f"would have chosen {question.show(design.formula_size, dimension)}, and {says}"))
+    return finish(as_json, data | {"estimate": _estimate_data(design.estimate)}, rows, design.estimate.notes)
 
 
 def queue_rows(question: Question, queue: Any) -> Rows:
     buffer = question.show(queue.buffer, Dimension.WORK) if math.isfinite(queue.buffer) else "infinite"
-    if question.has_units and 0 < queue.buffer < math.inf:
+    is_fluid = isinstance(queue, jaxq.FluidQueue)
+    if is_fluid and question.work != Dimension.NONE and 0 < queue.buffer < math.inf:
         buffer += f" ({question.show(queue.buffer / queue.capacity, Dimension.TIME)})"
     return [
-        ("Capacity", question.show(queue.capacity, Dimension.RATE)),
+        ("Capacity" if is_fluid else "Mean drain", question.show(queue.capacity, Dimension.RATE)),
         ("Buffer", buffer),
         ("Utilisation", f"{float(queue.utilisation):.1%}"),
     ]
 
 
-def figure(question: Question, measure: str, value: Any) -> str:
-    if measure == "loss_rate" and question.has_units:
-        return question.show(float(f"{float(value):.3g}"), Dimension.RATE)
-    return f"{float(value):.3g}"
+def figure_rows(question: Question, measure: Any, template: str, *figures: Any, digits: int = 3) -> Rows:
+    """A row for each level of `measure`, with that level's `figures` put into `template`."""
+    import numpy as np
+
+    def text(figure: float) -> str:
+        rounded = f"{figure:.{digits}g}"
+        has_unit = isinstance(measure, jaxq.LossRate) and question.work != Dimension.NONE
+        return question.show(float(rounded), Dimension.RATE) if has_unit else rounded
+
+    if isinstance(measure, jaxq.Tail | jaxq.Delay):
+        levels, dimension = _level(measure)
+        name = "backlog" if isinstance(measure, jaxq.Tail) else "delay"
+        labels = [f"P({name} > {question.show(level, dimension)})" for level in np.ravel(levels)]
+    else:
+        labels = [{"Loss": "Loss", "LossRate": "Loss rate", "Full": "P(full)"}[type(measure).__name__]]
+    rows = zip(labels, *map(np.ravel, figures), strict=True)
+    return [(label, template.format(*map(text, row))) for label, *row in rows]
 
 
-def label(measure: str) -> str:
-    return {"loss": "Loss", "loss_rate": "Loss rate", "full": "P(full)"}[measure]
+def _level(measure: Any) -> tuple[Any, Dimension]:
+    return (measure.level, Dimension.WORK) if isinstance(measure, jaxq.Tail) else (measure.time, Dimension.TIME)
 
 
-def estimate_rows(question: Question, measure: str, answer: Any, confidence: float) -> Rows:
-    value, low, high = (figure(question, measure, part) for part in (answer.value, answer.low, answer.high))
-    interval = f"  ({100 * confidence:g}% interval {low} to {high})" if answer.std_error else ""
-    effort = f": {answer.paths:,} paths, {answer.steps:,} events, {answer.seconds:.1f} s" if answer.paths > 1 else ""
+def _estimate_rows(question: Question, measure: Any, answer: Any, confidence: float | None) -> Rows:
+    """With no `confidence`, the interval is a solver's numerical error."""
+    template, effort = "{}", ""
     if answer.method == "replay":
         effort = f" of {answer.steps:,} arrivals, exact for this trace"
-    return [(label(measure), value + interval), ("Method", answer.method.replace("_", " ") + effort)]
+    elif answer.method != "exact":
+        kind = "numerical error:" if confidence is None else f"{100 * confidence:g}% interval"
+        template += f"  ({kind} {{}} to {{}})"
+        effort = f": {answer.paths:,} paths, {answer.steps:,} events, {answer.seconds:.1f} s" * (answer.paths > 0)
+    figures = (answer.value, answer.low, answer.high)
+    rows = figure_rows(question, measure, template, *figures, digits=6 if confidence is None else 3)
+    return [*rows, ("Method", answer.method.replace("_", " ") + effort)]
 
 
-def estimate_data(answer: Any) -> dict[str, Any]:
+def _estimate_data(answer: Any) -> dict[str, Any]:
     return {field.name: getattr(answer, field.name) for field in dataclasses.fields(answer) if field.repr}
 
 
@@ -84,9 +126,6 @@ def showing_progress() -> Iterator[None]:
     if not sys.stderr.isatty():
         yield
         return
-    from rich.console import Console
-    from rich.text import Text
-
     with Console(stderr=True).status("compiling") as status, progress.watching(lambda line: status.update(Text(line))):
         yield
 

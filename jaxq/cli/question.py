@@ -6,82 +6,95 @@ from pathlib import Path
 from typing import Any
 
 import jaxq
+from jaxq.cli.options import Asked, Source, Target
 from jaxq.errors import InputError
 from jaxq.units import Dimension, format_quantity, parse_quantity
+
+_MEASURES = ("loss", "loss_rate", "full", "tail", "delay")
 
 
 @dataclasses.dataclass(frozen=True)
 class Question:
-    """`has_units` says that the numbers are bytes and seconds. A trace takes options with or without units."""
+    """`work` is what work is measured in, or NONE for plain numbers. A trace takes options with or without units."""
 
     queue: Any
-    has_units: bool
+    work: Dimension
     buffer_delay: float | None
     is_trace: bool = False
 
     def quantity(self, option: str, text: str, wanted: Dimension) -> float:
         """The value of an option, which must have a unit exactly if the scenario does."""
         number, found = parse_quantity(option, text)
-        if found not in (wanted, Dimension.NONE):
-            raise InputError(option, f"the unit of {text!r} does not match this option", f"Give {wanted.value}")
-        if not self.is_trace and number not in (0, math.inf) and (found != Dimension.NONE) != self.has_units:
-            if self.has_units:
-                raise InputError(option, "it has no unit, but the scenario has units", f"Give {wanted.value}")
+        expected = wanted if self.is_trace else self._in_this_queue(wanted)
+        if found == expected or (found == Dimension.NONE and (self.is_trace or number in (0, math.inf))):
+            return number
+        if found == Dimension.NONE:
+            raise InputError(option, "it has no unit, but the scenario has units", f"Give {expected.value}")
+        if self.work == Dimension.NONE and not self.is_trace:
             raise InputError(option, "it has a unit, but the scenario has none", "Give a plain number")
-        return number
+        raise InputError(option, f"the unit of {text!r} does not match this option", f"Give {expected.value}")
 
     def show(self, number: Any, dimension: Dimension) -> str:
-        return format_quantity(float(number), dimension if self.has_units else Dimension.NONE)
+        return format_quantity(float(number), self._in_this_queue(dimension))
 
-    def measure(self, name: str, within: str | None) -> Any:
+    def measure(self, name: str, asked: Asked | Target) -> Any:
         if name == "full":
-            return jaxq.Full(self.quantity("--within", within, Dimension.WORK) if within else 0.0)
-        return {"loss": jaxq.Loss, "loss_rate": jaxq.LossRate}[name]()
+            return jaxq.Full(self.quantity("--within", asked.within, Dimension.WORK) if asked.within else 0.0)
+        if name not in ("tail", "delay"):
+            return jaxq.Loss() if name == "loss" else jaxq.LossRate()
+        kind, dimension = (jaxq.Tail, Dimension.WORK) if name == "tail" else (jaxq.Delay, Dimension.TIME)
+        given = getattr(asked, name) or "0"
+        levels = [
+            self.quantity(f"--{name}", text, dimension) for text in ([given] if isinstance(given, str) else given)
+        ]
+        return kind(levels if len(levels) > 1 else levels[0])
+
+    def _in_this_queue(self, dimension: Dimension) -> Dimension:
+        """A Lindley queue counts time in steps, so its rates are amounts of work."""
+        if self.work == Dimension.NONE or not isinstance(self.queue, jaxq.LindleyQueue):
+            return Dimension.NONE if self.work == Dimension.NONE else dimension
+        return Dimension.NONE if dimension == Dimension.TIME else self.work
 
 
-def chosen_measure(within: str | None, **options: Any) -> str:
-    """The name of the one measure among `options` that was given."""
-    given = [name for name, value in options.items() if value is not None and value is not False]
+def chosen_measure(asked: Asked | Target, otherwise: str | None = None) -> str:
+    """The name of the one measure that was given."""
+    given = [name for name in _MEASURES if (value := getattr(asked, name)) is not None and value is not False]
+    if otherwise and not given:
+        given = [otherwise]
     if len(given) != 1:
-        flags = ", ".join(f"--{name.replace('_', '-')}" for name in options)
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in _MEASURES)
         raise InputError("measure", "more than one is given" if given else "none is given", f"Give one of {flags}")
-    if within is not None and given != ["full"]:
+    if asked.within is not None and given != ["full"]:
         raise InputError("--within", "it has a meaning only with --full", "Leave it out")
     return given[0]
 
 
-def read_question(
-    file: Path,
-    capacity: str | None,
-    buffer: str | None,
-    time_column: str | None = None,
-    size_column: str | None = None,
-    vary: str | None = None,
-) -> Question:
+def read_question(file: Path, source: Source, vary: str | None = None) -> Question:
     """`vary` names a size that need not be given, because it is about to be dimensioned."""
     from jaxq.scenario.files import SUFFIXES, read_scenario
 
-    sizes = {name: text for name, text in (("capacity", capacity), ("buffer", buffer)) if text is not None}
+    sizes = {name: text for name in ("capacity", "buffer") if (text := getattr(source, name)) is not None}
     if vary in sizes:
         raise InputError(f"--{vary}", f"it fixes the {vary}, which is to vary", "Leave it out, or change --vary")
     if file.suffix.lower() not in SUFFIXES:
-        return _trace_question(jaxq.read_trace(file, time_column=time_column, size_column=size_column), sizes, vary)
-    if time_column or size_column:
+        trace = jaxq.read_trace(file, time_column=source.time_column, size_column=source.size_column)
+        return _trace_question(trace, sizes, vary)
+    if source.time_column or source.size_column:
         raise InputError("--time-column, --size-column", "a scenario has no columns", "Leave them out")
-    return Question(*read_scenario(file, sizes, placeholder=vary))
+    return Question(*read_scenario(file, sizes, placeholder=None if vary == "level" else vary))
 
 
 def _trace_question(trace: Any, sizes: dict[str, str], vary: str | None) -> Question:
     from jaxq.scenario.files import buffer_delay
 
-    for name in ("capacity", "buffer"):
-        if name not in sizes and name != vary:
-            raise InputError(f"--{name}", f"a trace does not say what the {name} is", "Give it")
+    if "capacity" not in sizes and vary != "capacity":
+        raise InputError("--capacity", "a trace does not say what the capacity is", "Give it")
     units = {parse_quantity(f"--{name}", text)[1] for name, text in sizes.items()}
-    question = Question(None, bool(units & {Dimension.WORK, Dimension.RATE}), None, is_trace=True)
+    work = Dimension.WORK if units & {Dimension.WORK, Dimension.RATE} else Dimension.NONE
+    question = Question(None, work, buffer_delay("--buffer", sizes.get("buffer")), is_trace=True)
     capacity = question.quantity("--capacity", sizes.get("capacity", "1"), Dimension.RATE)
-    delay = buffer_delay("--buffer", sizes.get("buffer"))
-    buffer = (
-        question.quantity("--buffer", sizes.get("buffer", "1"), Dimension.WORK) if delay is None else delay * capacity
-    )
-    return dataclasses.replace(question, queue=jaxq.FluidQueue(trace, capacity, buffer), buffer_delay=delay)
+    if question.buffer_delay is None:
+        buffer = question.quantity("--buffer", sizes.get("buffer", "inf"), Dimension.WORK)
+    else:
+        buffer = question.buffer_delay * capacity
+    return dataclasses.replace(question, queue=jaxq.FluidQueue(trace, capacity, buffer))

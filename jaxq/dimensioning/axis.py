@@ -8,22 +8,25 @@ import equinox as eqx
 from jaxq.errors import TargetError
 from jaxq.estimation.on_off import smallest_burst
 from jaxq.model.base import Real
-from jaxq.model.measures import Full, Loss, LossRate, Measure
-from jaxq.model.queues import FluidQueue
+from jaxq.model.measures import Delay, Full, LossRate, Measure, has_infinite_buffer, is_loss, level_of, loss_unit
+from jaxq.model.queues import FluidQueue, Queue
 
 
 class Axis(eqx.Module):
-    """The queues that differ from `queue` in `vary`. With a `buffer_delay`, the buffer follows the capacity."""
+    """The questions that differ from this one in `vary`. With a `buffer_delay`, the buffer follows the capacity."""
 
-    queue: FluidQueue
+    queue: Queue
+    measure: Measure
     vary: str = eqx.field(static=True)
     buffer_delay: float | None = None
 
-    def at(self, size: Real) -> FluidQueue:
+    def at(self, size: Real) -> tuple[Queue, Measure]:
+        queue, measure = self.queue, self.measure
+        if self.vary == "level":
+            return queue, type(measure)(size)  # type: ignore[call-arg]
         if self.vary == "buffer":
-            return FluidQueue(self.queue.traffic, self.queue.capacity, size)
-        buffer = self.queue.buffer if self.buffer_delay is None else self.buffer_delay * size
-        return FluidQueue(self.queue.traffic, size, buffer)
+            return eqx.tree_at(lambda queue: queue.buffer, queue, size), measure
+        return queue._resized(size, queue.buffer if self.buffer_delay is None else self.buffer_delay * size), measure
 
 
 class Bracket(NamedTuple):
@@ -33,10 +36,10 @@ class Bracket(NamedTuple):
     high: float
 
 
-def widest_bracket(axis: Axis, measure: Measure, target: float) -> Bracket:
+def widest_bracket(axis: Axis, target: float) -> Bracket:
     """Where the answer can be, from the conservation of work alone."""
-    queue, mean_rate = axis.queue, float(axis.queue.mean_rate)
-    allowed_loss_rate = target * mean_rate if isinstance(measure, Loss) else target
+    queue, measure, mean_rate = axis.queue, axis.measure, float(axis.queue.mean_rate)
+    peak = float(queue.traffic.peak_rate) if isinstance(queue, FluidQueue) else math.inf
     if isinstance(measure, LossRate) and target >= mean_rate:
         raise TargetError("target", f"losing all the traffic, {mean_rate:.4g}, would meet it", "Give a lower target")
     if axis.vary == "capacity":
@@ -44,13 +47,18 @@ def widest_bracket(axis: Axis, measure: Measure, target: float) -> Bracket:
             raise TargetError(
                 "target", "the buffer is no larger than `within`, so it always counts as full", "Give a larger buffer"
             )
-        least = 1e-6 * mean_rate if isinstance(measure, Full) else mean_rate - allowed_loss_rate
-        return Bracket(math.log(least), math.log(min(float(queue.traffic.peak_rate), 1e12 * mean_rate)))
+        if is_loss(measure):
+            least = mean_rate - target * float(loss_unit(queue, measure))
+        else:
+            least = mean_rate * (1 + 1e-9 if has_infinite_buffer(queue) else 1e-6)
+        return Bracket(math.log(least), math.log(max(min(peak, 1e15 * mean_rate), least)))
 
-    overload = mean_rate - float(queue.capacity)
-    if overload > 0:
-        least = overload / (float(queue.traffic.peak_rate - queue.capacity) if isinstance(measure, Full) else 1.0)
-        least /= mean_rate if isinstance(measure, Loss) else 1.0
+    burst = smallest_burst(queue) if isinstance(queue, FluidQueue) else mean_rate
+    if axis.vary == "level":
+        unit = float(queue.capacity) if isinstance(measure, Delay) else 1.0
+        return Bracket(math.log(1e-6 * burst / unit), math.log(min(1e30, float(queue.buffer) or burst) / unit))
+    if (overload := mean_rate - float(queue.capacity)) > 0:
+        least = overload / (float(loss_unit(queue, measure)) if is_loss(measure) else peak - float(queue.capacity))
         if least >= target:
             raise TargetError(
                 "target",
@@ -58,5 +66,5 @@ def widest_bracket(axis: Axis, measure: Measure, target: float) -> Bracket:
                 f"{float(queue.utilisation):.4g}, and cannot do better than {least:.3g}",
                 "Raise the capacity above the mean rate, or vary the capacity instead",
             )
-    burst, within = smallest_burst(queue), float(measure.within) if isinstance(measure, Full) else 0.0
-    return Bracket(math.log(within + 1e-6 * burst), math.log(within + 1e24 * burst))
+    within = float(queue.buffer - level_of(queue, measure))
+    return Bracket(math.log(within + 1e-6 * burst), math.log(1e30))

@@ -5,25 +5,27 @@ import numpy as np
 from jaxq.dimensioning.axis import Axis
 from jaxq.errors import TargetError
 from jaxq.estimation.replay import replayed
-from jaxq.model.measures import Full, Measure
+from jaxq.model.measures import Delay, Full, level_of
 from jaxq.model.traffic import Trace
 
 _CANDIDATES = 64
 _PASSES = 5
 
 
-def least_size(axis: Axis, trace: Trace, measure: Measure, target: float) -> float:
+def least_size(axis: Axis, trace: Trace, target: float) -> float:
     """The least size that meets `target` on this trace, to about six digits."""
     if axis.vary == "capacity":
         low, high = 1e-9 * trace.mean_rate, 1e12 * trace.mean_rate
+    elif isinstance(axis.measure, Delay):
+        low, high = 1e-15 * trace.duration, 2 * float(trace.sizes.sum() / axis.queue.capacity)
     else:
         low = 1e-9 * float(trace.sizes.mean())
-        high = 2 * float(trace.sizes.sum() + (measure.within if isinstance(measure, Full) else 0.0))
+        high = 2 * float(trace.sizes.sum() + (axis.measure.within if isinstance(axis.measure, Full) else 0.0))
     for _ in range(_PASSES):
         sizes = np.geomspace(low, high, _CANDIDATES)
-        queues = [axis.at(size) for size in sizes]
-        capacities, buffers = np.array([(queue.capacity, queue.buffer) for queue in queues]).T
-        values = replayed(trace, measure, capacities, buffers)
+        questions = [axis.at(size) for size in sizes]
+        figures = [(queue.capacity, queue.buffer, level_of(queue, measure)) for queue, measure in questions]
+        values = replayed(trace, axis.measure, *np.array(figures).T)
         if values[-1] > target:
             raise TargetError(
                 "target",

@@ -11,11 +11,10 @@ from jaxq import progress
 from jaxq.dimensioning.axis import Axis, Bracket
 from jaxq.dimensioning.steering import LEAST_LOG, log_formula, solve_formula
 from jaxq.errors import TargetError
-from jaxq.estimation.result import Estimate
+from jaxq.estimation.estimator import Estimator
 from jaxq.estimation.sampling import Run
 from jaxq.estimation.stopping import Goal
-from jaxq.estimation.verb import Estimator
-from jaxq.model.measures import Measure
+from jaxq.model.estimate import Estimate
 
 _MOST_PROBES = 60
 _ROUGH = 0.15
@@ -40,7 +39,6 @@ class Search:
     """One search for the least size on `axis` that meets `target`, to within the share `tolerance` of that size."""
 
     axis: Axis
-    measure: Measure
     target: float
     tolerance: float
     goal: Goal
@@ -83,19 +81,21 @@ class Search:
     def estimate(self, size: float, precision: float, doing: str) -> Estimate:
         """A reliable estimate at `size`. Every call draws fresh random numbers."""
         with progress.step(f"{doing} {self.axis.vary} {size:.5g}"):
-            answer = self.estimator(self.axis.at(size), self.measure, self.goal._replace(rel_error=precision), self.run)
+            answer = self.estimator(*self.axis.at(size), self.goal._replace(rel_error=precision), self.run)
         if not answer.reliable:
             raise TargetError(
                 "target",
                 f"no design could be checked in the time allowed. The search had reached a {self.axis.vary} of "
                 f"{size:.5g}, unchecked",
                 "Raise max_seconds or the tolerance"
-                + (", or vary the capacity: a buffer helps little against heavy tails" * (self.axis.vary == "buffer")),
+                + (
+                    ", or vary the capacity: a buffer helps little against heavy tails" * (self.axis.vary != "capacity")
+                ),
             )
         return answer
 
     def _record(self, log_size: float, answer: Estimate) -> Probe:
-        value, slope = map(float, log_formula(self.axis, self.measure, log_size))
+        value, slope = map(float, log_formula(self.axis, log_size))
         if answer.value > 0:
             probe = Probe(log_size, math.log(answer.value), answer.std_error / answer.value, value, slope)
         else:
@@ -160,4 +160,4 @@ class Search:
             stretch = (other.log_formula - probe.log_formula) / rise
             if not 0.02 < stretch < 50:
                 return -gap * (other.log_size - probe.log_size) / rise
-        return solve_formula(self.axis, self.measure, probe.log_formula - stretch * gap, self.bracket) - probe.log_size
+        return solve_formula(self.axis, probe.log_formula - stretch * gap, self.bracket) - probe.log_size

@@ -5,10 +5,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxq.asymptotics.fluid import log_smooth
+from jaxq.asymptotics.smooth import log_smooth
 from jaxq.dimensioning.axis import Axis, Bracket
 from jaxq.model.base import Real
-from jaxq.model.measures import Measure
 
 _MOST_STEPS = 100
 _CLOSE = 1e-6
@@ -17,16 +16,16 @@ LEAST_LOG = -1e9
 
 
 @jax.jit
-def log_formula(axis: Axis, measure: Measure, log_size: Real) -> tuple[Array, Array]:
+def log_formula(axis: Axis, log_size: Real) -> tuple[Array, Array]:
     """The log of the smooth formula, and its slope in the log of the size."""
 
     def at(log_size: Array) -> Array:
-        return jnp.maximum(log_smooth(axis.at(jnp.exp(log_size)), measure), LEAST_LOG)
+        return jnp.maximum(log_smooth(*axis.at(jnp.exp(log_size))), LEAST_LOG)
 
     return jax.jvp(at, (jnp.asarray(log_size),), (jnp.ones_like(log_size),))
 
 
-def solve_formula(axis: Axis, measure: Measure, log_target: float, bracket: Bracket) -> float:
+def solve_formula(axis: Axis, log_target: float, bracket: Bracket) -> float:
     """The log of the size at which the formula meets `log_target`, or the nearer end of the bracket.
 
     Polyak's step on |log formula − log target| is Newton's. The formula has plateaus between its critical rates, so
@@ -36,7 +35,7 @@ def solve_formula(axis: Axis, measure: Measure, log_target: float, bracket: Brac
     log_size = jnp.asarray((low + high) / 2)
     state = _OPTIMISER.init(log_size)
     for _ in range(_MOST_STEPS):
-        value, slope = map(float, log_formula(axis, measure, float(log_size)))
+        value, slope = map(float, log_formula(axis, float(log_size)))
         gap = value - log_target
         low, high = (float(log_size), high) if gap > 0 else (low, float(log_size))
         if abs(gap) < _CLOSE or high - low < _CLOSE:

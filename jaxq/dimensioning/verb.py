@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import jax
+import numpy as np
 
 from jaxq.dimensioning.axis import Axis, widest_bracket
 from jaxq.dimensioning.replay import least_size
@@ -11,14 +12,24 @@ from jaxq.dimensioning.search import Search
 from jaxq.dimensioning.steering import solve_formula
 from jaxq.errors import InputError, check_choice
 from jaxq.estimation.replay import replay_estimate, resolution
-from jaxq.estimation.result import Estimate
 from jaxq.estimation.verb import checked_goal, checked_run
-from jaxq.model.base import Number
-from jaxq.model.measures import Full, LossRate, Measure, checked_question, checked_queue
-from jaxq.model.queues import Queue
+from jaxq.model.base import Number, rechecked
+from jaxq.model.estimate import Estimate
+from jaxq.model.measures import (
+    Full,
+    LossRate,
+    Measure,
+    check_measure,
+    check_stable,
+    checked_question,
+    checked_queue,
+    is_strict,
+    level_of,
+)
+from jaxq.model.queues import Queue, trace_of
 from jaxq.model.traffic import Trace
 
-_DEFAULT_TOLERANCE = {"capacity": 0.015, "buffer": 0.05}
+_DEFAULT_TOLERANCE = {"capacity": 0.015, "buffer": 0.05, "level": 0.05}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,13 +38,15 @@ class Design:
 
     Attributes:
         queue: The dimensioned queue.
+        measure: The measure, with the level that was found if that was what varied.
         estimate: Its check, from random numbers that the search never saw. `estimate.high` meets the target.
-        formula_queue: The queue that the smooth formula alone would have chosen, for comparison; None for a trace.
+        formula_size: The size that the smooth formula alone would have chosen, for comparison; None for a trace.
     """
 
     queue: Queue
+    measure: Measure
     estimate: Estimate
-    formula_queue: Queue | None = None
+    formula_size: float | None = None
 
 
 def dimension(
@@ -49,7 +62,7 @@ def dimension(
     seed: int = 0,
     max_seconds: float = 600.0,
 ) -> Design:
-    """The least capacity or buffer at which the upper end of the interval for `measure` is at most `target`.
+    """The least capacity, buffer or level at which the upper end of the interval for `measure` is at most `target`.
 
     A formula steers the search and importance sampling decides. A queue that is fed by a `Trace` is sized by exact
     replay; if the target is finer than the trace can resolve, the design's estimate is not `reliable`.
@@ -58,10 +71,11 @@ def dimension(
         queue: The queue. Its value of the field that varies is ignored.
         measure: What the target is for.
         target: The most that `measure` may be.
-        vary: "capacity" or "buffer".
+        vary: "capacity", "buffer", or the "level" of `Tail` or `Delay`, such as an insurer's reserve. The capacity of
+            a `LindleyQueue` scales its drain.
         buffer_delay: Keep the buffer at this time multiplied by the capacity, as the capacity varies.
         tolerance: How far above the least size the design may be, as a share of it. By default 1.5% for a capacity
-            and 5% for a buffer.
+            and 5% otherwise.
         rel_error: The widest that the check's interval may be. It is made narrower if the tolerance needs that.
         confidence: The confidence of the check's interval.
         seed: The same seed gives the same design.
@@ -81,30 +95,49 @@ def dimension(
     target = Number(above=0, below=math.inf if isinstance(measure, LossRate) else 1)("target", target)
     tolerance = _DEFAULT_TOLERANCE[vary] if tolerance is None else Number(above=0, below=1)("tolerance", tolerance)
     if buffer_delay is not None:
-        if vary == "buffer":
-            raise InputError("buffer_delay", "it fixes the buffer, which is to vary", "Leave it out")
+        if vary != "capacity":
+            raise InputError("buffer_delay", "it has a meaning only when the capacity varies", "Leave it out")
         buffer_delay = Number(at_least=0)("buffer_delay", buffer_delay)
     goal, run = checked_goal(rel_error, confidence), checked_run(seed, max_seconds)
     with jax.enable_x64(True):
-        # The size that varies is reset, so that neither the answer nor its validity depends on the value given.
-        queue, measure = checked_question(Axis(checked_queue(queue), vary, buffer_delay).at(1.0), measure)
-        axis = Axis(queue, vary, buffer_delay)
-        if isinstance(trace := axis.queue.traffic, Trace):
-            return _by_replay(axis, trace, measure, target)
-        bracket = widest_bracket(axis, measure, target)
-        by_formula = solve_formula(axis, measure, math.log(target), bracket)
-        search = Search(axis, measure, target, tolerance, goal, run, bracket)
-        if vary == "buffer" and not isinstance(measure, Full):
-            unbuffered = search.estimate(0.0, goal.rel_error, "trying")
-            if unbuffered.high <= target:
-                return Design(queue=axis.at(0.0), estimate=unbuffered, formula_queue=axis.at(math.exp(by_formula)))
-        size, check = search.solve(by_formula)
-        return Design(queue=axis.at(size), estimate=check, formula_queue=axis.at(math.exp(by_formula)))
+        axis = _checked_axis(queue, measure, vary, buffer_delay)
+        if trace := trace_of(axis.queue):
+            return _by_replay(axis, trace, target)
+        bracket = widest_bracket(axis, target)
+        by_formula = solve_formula(axis, math.log(target), bracket)
+        search = Search(axis, target, tolerance, goal, run, bracket)
+        may_be_zero = vary != "capacity" and not isinstance(measure, Full)
+        if may_be_zero and (check := search.estimate(0.0, goal.rel_error, "trying")).high <= target:
+            size = 0.0
+        else:
+            size, check = search.solve(by_formula)
+        queue, measure = map(rechecked, axis.at(size))
+        return Design(queue=queue, measure=measure, estimate=check, formula_size=math.exp(by_formula))
 
 
-def _by_replay(axis: Axis, trace: Trace, measure: Measure, target: float) -> Design:
-    queue = axis.at(least_size(axis, trace, measure, target))
+def _checked_axis(queue: Queue, measure: Measure, vary: str, buffer_delay: float | None) -> Axis:
+    check_measure(measure)
+    if vary == "buffer" and is_strict(measure):
+        raise InputError(
+            "vary",
+            f"a larger buffer only raises {type(measure).__name__}",
+            'Use vary="level" for the backlog or delay that is rarely passed, or ask for Loss',
+        )
+    if vary == "level" and not is_strict(measure):
+        raise InputError("vary", "only Tail and Delay have a level", 'Use vary="buffer"')
+    # The size that varies is reset, so that the value given for it cannot make the question invalid.
+    axis = Axis(checked_queue(queue), measure, vary, buffer_delay)
+    queue, measure = checked_question(*axis.at(float(queue.capacity) if vary == "capacity" else 1.0))
+    if np.ndim(level_of(queue, measure)):
+        raise InputError("measure", "it has an array of levels, and a target is for one", "Give one level")
+    if vary == "level" and not trace_of(queue):
+        check_stable(queue)
+    return Axis(queue, measure, vary, buffer_delay)
+
+
+def _by_replay(axis: Axis, trace: Trace, target: float) -> Design:
+    queue, measure = map(rechecked, axis.at(least_size(axis, trace, target)))
     check = replay_estimate(queue, measure)
     if target >= resolution(trace, measure):
         check = dataclasses.replace(check, high=check.value, reliable=True, notes=())
-    return Design(queue=queue, estimate=check)
+    return Design(queue=queue, measure=measure, estimate=check)

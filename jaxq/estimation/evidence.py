@@ -45,6 +45,10 @@ class Evidence:
             return math.inf
         return max(math.sqrt(max(1 / self.effective_number - 1 / self.paths, 0.0)), 1 / self.paths)
 
+    @property
+    def std_error(self) -> float:
+        return self.mean * self.relative_error if self._total else 0.0
+
     def doubts(self, relative_error: float) -> list[str]:
         """Why a standard error of that size should not be claimed from these weights."""
         if self.effective_number < _LEAST_EFFECTIVE_NUMBER:

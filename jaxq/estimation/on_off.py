@@ -2,38 +2,54 @@
 
 import dataclasses
 import functools
+import math
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxq.asymptotics.on_off import ways_to_fill
-from jaxq.estimation.problem import Corridor, Problem
+from jaxq.asymptotics.smooth import log_unbounded_tail
+from jaxq.estimation.problem import Corridor, Ties, TunableProblem
 from jaxq.estimation.twists import Coins, Twists, long_with_chance, mix, single
 from jaxq.kernels.on_off import OnOffWalk, on_off_walk
+from jaxq.kernels.passage import BATCH, Batch
+from jaxq.kernels.sampler import hazard_of
 from jaxq.kernels.twist import BINS
-from jaxq.model.measures import Full, Loss, Measure
+from jaxq.model.measures import Measure, is_loss, is_strict, loss_unit
 from jaxq.model.queues import FluidQueue
 from jaxq.model.traffic import OnOff, on_off_classes
 
 _MOST_WAYS = 6
+_MOST_LATE_WAYS = 2
 _SURE = 0.98
 
 
-@dataclasses.dataclass(frozen=True)
-class OnOffProblem(Problem):
+class _Ways(NamedTuple):
+    """For each way: its long periods by class, how long they must last, and the hazards that this takes."""
+
+    long: np.ndarray
+    time: np.ndarray
+    merit: np.ndarray
+    first_hazard: np.ndarray
+    later_hazard: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OnOffProblem(TunableProblem):
     """A loss is scored by the rate of overflow at time 0, times `per_overflow`. A probability has None there."""
 
     walk: OnOffWalk
     classes: tuple[OnOff, ...]
     headroom: float
+    cycle_rates: np.ndarray
     per_overflow: float | None
 
-    def score(self, first_slope: np.ndarray) -> np.ndarray:
+    def log_score(self, level: float, paths: Batch) -> np.ndarray:
         if self.per_overflow is None:
-            return np.ones_like(first_slope)
-        return self.per_overflow * np.maximum(first_slope, 0.0)
+            return np.zeros(BATCH)
+        with np.errstate(divide="ignore"):
+            return np.log(self.per_overflow * np.maximum(np.asarray(paths.first_slope), 0.0))
 
     def opening(self) -> Twists:
         """Tilts the chance of being on until the mean input exceeds the capacity."""
@@ -45,52 +61,59 @@ class OnOffProblem(Problem):
         return single(np.ones((self.walk.rows, BINS)), chosen)
 
     def defences(self, corridor: Corridor) -> Twists:
-        """The likeliest combinations of long periods, and the likeliest again with one more that starts later."""
-        found = _likeliest_ways(self.classes, self.headroom, max(corridor.level, 1e-6 * self.burst))
-        long, time, log_probability, first_hazard, later_hazard = map(np.asarray, found)
-        possible = np.flatnonzero(log_probability > max(log_probability[0] - 25, -1e20))
-        chosen = list({long[way].tobytes(): way for way in possible}.values())
-        if not chosen:
+        """The likeliest combinations of long periods: running at time 0, or starting later if S has room to sink."""
+        sunk = max(corridor.shallowest, 0.0)
+        ways = _likeliest_ways(self.classes, self.headroom, max(corridor.level + sunk, 1e-6 * self.burst))
+        if not ways.merit.size:
             return self.opening()
         # Formulas can misjudge a way by orders of magnitude, so the shares are much flatter than the terms.
-        shares = np.exp(0.2 * (log_probability - log_probability[0]))
-        parts = [(shares[way], self._way(long[way], first_hazard[way])) for way in chosen]
-        cycles = np.array([sources.count / (sources.on.mean + sources.off.mean) for sources in self.classes]) * time[0]
-        later = np.minimum(1 / (len(self.classes) * cycles), 0.5)
-        return mix(*parts, (0.5, self._way(long[0], first_hazard[0], later, later_hazard[0])))
+        shares = np.exp(0.2 * (ways.merit - ways.merit[0]))
+        wait = corridor.depth / self.headroom if self.headroom > 0 else 0.0
+        parts = []
+        for way, (long, time) in enumerate(zip(ways.long, ways.time, strict=True)):
+            mixtures = [] if sunk else [(long, 0 * long)]
+            if wait > time / 10:
+                mixtures += [(0 * long, 1.5 * long), (long / 2, long)][: 1 + (way < _MOST_LATE_WAYS)]
+            if way == 0:
+                mixtures += [(long, np.full_like(long, 1 / len(long)))]
+            for first, later in mixtures:
+                twist = self._way(first, ways.first_hazard[way], later / (time + wait), ways.later_hazard[way])
+                parts.append((shares[way], twist))
+        return mix(*parts)
 
-    def _way(
-        self,
-        long: np.ndarray,
-        hazard: np.ndarray,
-        later: np.ndarray | None = None,
-        later_hazard: np.ndarray | None = None,
-    ) -> Twists:
-        """About `long` sources start in a period that outlasts `hazard`. A share `later` of later ones is long."""
-        factors, share = np.ones((self.walk.rows, BINS)), np.minimum(long / self.coins.tosses, _SURE)
+    def _way(self, first: np.ndarray, first_hazard: np.ndarray, rate: np.ndarray, later_hazard: np.ndarray) -> Twists:
+        """About `first` sources of each class start in a long period, and more long ones begin at `rate`."""
+        factors, share = np.ones((self.walk.rows, BINS)), np.minimum(first / self.coins.tosses, _SURE)
         chances = share + (1 - share) * self.coins.chances
         later_on, first_on = factors.reshape(2, -1, 2, BINS)[:, :, 1]
-        for i in range(len(self.classes)):
-            first_on[i] = long_with_chance(share[i] / chances[i], hazard[i])
-            if later is not None and later_hazard is not None:
-                later_on[i] = long_with_chance(later[i], later_hazard[i])
+        for i in range(len(first)):
+            first_on[i] = long_with_chance(share[i] / chances[i], first_hazard[i])
+            later_on[i] = long_with_chance(min(rate[i] / self.cycle_rates[i], 0.5), later_hazard[i])
         return single(factors, chances)
 
 
-def on_off_problem(queue: FluidQueue, measure: Measure) -> OnOffProblem:
-    classes, walk, mean_rate = on_off_classes(queue.traffic), on_off_walk(queue), float(queue.mean_rate)
-    within = float(measure.within) if isinstance(measure, Full) else 0.0
-    is_fraction = isinstance(measure, Full | Loss)
+def on_off_problem(queue: FluidQueue, measure: Measure, corridors: tuple[Corridor, ...]) -> OnOffProblem:
+    classes, walk, burst = on_off_classes(queue.traffic), on_off_walk(queue), smallest_burst(queue)
+    headroom = float(queue.capacity - queue.mean_rate)
     return OnOffProblem(
         walk=walk,
         coins=Coins(np.asarray(walk.on_probabilities), np.array(walk.counts, float)),
-        corridor=Corridor(float(queue.buffer) - within, within),
-        burst=smallest_burst(queue),
-        ceiling=1.0 if is_fraction else mean_rate,
+        corridors=corridors,
+        ties=fluid_ties(queue, measure),
+        burst=burst,
+        dip=burst + 2 * abs(headroom) * max(float(sources.on.mean) for sources in classes),
+        log_shape=functools.partial(log_unbounded_tail, queue),
+        restarts=walk.clocks == 1,
         classes=classes,
-        headroom=float(queue.capacity) - mean_rate,
-        per_overflow=None if isinstance(measure, Full) else 1 / mean_rate if is_fraction else 1.0,
+        headroom=headroom,
+        cycle_rates=np.array([sources.count / (sources.on.mean + sources.off.mean) for sources in classes]),
+        per_overflow=1 / float(loss_unit(queue, measure)) if is_loss(measure) else None,
     )
+
+
+def fluid_ties(queue: FluidQueue, measure: Measure) -> Ties:
+    """A slope that is 0 but for rounding must not take S off a boundary."""
+    return Ties(is_strict(measure), 1e-9 * min(smallest_burst(queue), float(queue.buffer) or math.inf))
 
 
 def smallest_burst(queue: FluidQueue) -> float:
@@ -98,16 +121,17 @@ def smallest_burst(queue: FluidQueue) -> float:
     return min((float(sources.rate * sources.on.mean) for sources in on_off_classes(queue.traffic)), default=1.0)
 
 
-@jax.jit
-def _likeliest_ways(classes: tuple[OnOff, ...], headroom: float, level: float) -> tuple[Array, ...]:
+def _likeliest_ways(classes: tuple[OnOff, ...], headroom: float, level: float) -> _Ways:
     """The largest terms of the smooth formula, and for each class the largest in which it does most of the work."""
-    ways = ways_to_fill(classes, headroom, level, minimal=False)
-    merit = ways.log_probability + jnp.log(ways.excess)
-    leader = jnp.argmax(ways.long * jnp.asarray([sources.rate for sources in classes])[None], axis=-1)
-    best_led = [jnp.argmax(jnp.where(leader == i, merit, -jnp.inf)) for i in range(len(classes))]
-    chosen = jnp.concatenate([jax.lax.top_k(merit, min(_MOST_WAYS, len(merit)))[1], jnp.stack(best_led)])
+    ways = jax.device_get(ways_to_fill(classes, np.float64(headroom), np.float64(level), minimal=False))
+    merit = ways.log_probability + np.log(ways.excess)
+    order = np.argsort(-merit, kind="stable")
+    leaders = np.argmax(ways.long[order] * [sources.rate for sources in classes], axis=-1)
+    ranks = np.union1d(np.arange(min(_MOST_WAYS, len(order))), np.unique(leaders, return_index=True)[1])
+    chosen = order[ranks][merit[order[ranks]] > max(merit.max() - 25, -1e20)]
     time = level / ways.excess[chosen]
-    stack = functools.partial(jnp.stack, axis=-1)
-    first = stack([-sources.on.log_excess_survival(time) for sources in classes])
-    later = stack([-sources.on.log_survival(time / 2) for sources in classes])
-    return ways.long[chosen], time, merit[chosen], first, later
+    if not chosen.size:
+        return _Ways(*[np.empty(0)] * 5)
+    first = np.stack([hazard_of(sources.on, True, time) for sources in classes], axis=-1)
+    later = np.stack([hazard_of(sources.on, False, 0.7 * time) for sources in classes], axis=-1)
+    return _Ways(ways.long[chosen], time, merit[chosen], first, later)

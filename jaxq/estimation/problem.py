@@ -5,42 +5,75 @@ P(Q ≥ x) with buffer B = P(S reaches x before it falls below x − B).
 
 import abc
 import dataclasses
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxq.estimation.twists import Coins, Twists
+from jaxq.kernels.passage import Batch
 from jaxq.kernels.walk import Walk
 
 
 class Corridor(NamedTuple):
-    """A path succeeds if it rises to `level` before it sinks further than `depth`."""
+    """A path succeeds if it rises to `level`, having sunk further than `shallowest` but not further than `depth`."""
 
     level: float
     depth: float
-
-    def scaled(self, factor: float) -> "Corridor":
-        return Corridor(self.level * factor, self.depth * factor)
+    shallowest: float = -math.inf
 
 
-@dataclasses.dataclass(frozen=True)
-class Problem(abc.ABC):
-    """The answer is the mean of `score` over the paths of `walk` that succeed in `corridor`.
+class Ties(NamedTuple):
+    """Moves a boundary off the values that S can take exactly, so that rounding cannot decide on which side they are.
 
-    Attributes:
-        burst: The work in one typical burst. Tuning starts from a level of this size.
-        ceiling: The largest value that the answer can have.
+    With `strict`, S at a level has not passed it. S lives on multiples of `span`, if that is given.
     """
+
+    strict: bool
+    slack: float
+    span: float | None = None
+
+    def boundary(self, height: Any) -> Any:
+        side = 1.0 if self.strict else -1.0
+        if self.span is None:
+            return height * (1 + side * np.sign(height) * 1e-12) + side * self.slack
+        return side * self.span * (np.floor(side * height / self.span + 1e-9) + 0.5)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Problem(abc.ABC):
+    """For each of `corridors`, by rising level, the answer is the mean score of the paths that succeed in it."""
 
     walk: Walk
     coins: Coins
-    corridor: Corridor
-    burst: float
-    ceiling: float
+    corridors: tuple[Corridor, ...]
+    ties: Ties
 
     @abc.abstractmethod
-    def score(self, first_slope: np.ndarray) -> np.ndarray:
-        """The value of a successful path, from its slope at time 0."""
+    def log_score(self, level: float, paths: Batch) -> np.ndarray:
+        """The log of each path's value, if it has just reached `level`."""
+
+    def stop(self, level: float) -> float:
+        """The height at which a path has reached `level`."""
+        return float(self.ties.boundary(level))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TunableProblem(Problem):
+    """A problem for the general hazard twist.
+
+    Attributes:
+        burst: The work in one typical burst. Tuning starts from a level of this size.
+        dip: How far S commonly sinks between bursts.
+        log_shape: A formula for log P(Q > level) with an infinite buffer. Only its ratios are relied on.
+        restarts: Whether a path that has sunk by d faces just the same problem with the level raised by d.
+    """
+
+    burst: float
+    dip: float
+    log_shape: Callable[[float], float]
+    restarts: bool
 
     @abc.abstractmethod
     def opening(self) -> Twists:
@@ -49,8 +82,3 @@ class Problem(abc.ABC):
     @abc.abstractmethod
     def defences(self, corridor: Corridor) -> Twists:
         """Twists for the ways to succeed that theory knows of, so that tuning cannot overlook them."""
-
-    def limits(self, corridor: Corridor) -> tuple[float, float]:
-        """The kernel's level and floor. They give way a little, so that rounding cannot break a tie."""
-        level, depth = corridor
-        return level - 1e-12 * max(level, self.burst), -depth - 1e-9 * max(depth, self.burst)

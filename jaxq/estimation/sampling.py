@@ -2,9 +2,10 @@
 
 import dataclasses
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxq.estimation.problem import Corridor, Problem
@@ -12,7 +13,7 @@ from jaxq.estimation.twists import Twists, log_sum
 from jaxq.kernels import passage
 from jaxq.kernels.bits import make_key
 from jaxq.kernels.machine import on_every_core, stop_if_abandoned
-from jaxq.kernels.twist import Features, TwistTables, twist_tables
+from jaxq.kernels.twist import TwistTables, twist_tables
 
 # Work between two looks at the clock, in steps times clocks: about a tenth of a second.
 _WORK_PER_CALL = 1e8
@@ -40,41 +41,57 @@ class Run:
             raise OutOfTime
 
 
-class Sample(NamedTuple):
-    """The features of a batch's paths, those that succeeded, and the log of score times weight for each of these."""
+class Hits(NamedTuple):
+    """The paths that succeeded in one corridor: the log of score times weight, and the lowest height on the way."""
 
-    features: Features
-    hits: np.ndarray
     log_values: np.ndarray
-    steps: int
+    lowest: np.ndarray
+    features: np.ndarray | None = None
 
 
-def sample(problem: Problem, corridor: Corridor, twists: Twists, batches: int, run: Run) -> Iterator[Sample]:
+def sample(
+    problem: Problem, corridors: Sequence[Corridor], twists: Twists, batches: int, run: Run, *, features: bool = False
+) -> Iterator[list[Hits]]:
     """Batches in a fixed order. One counts only if all its paths finish: it is the long ones that overflow."""
-    tables = twist_tables(twists.factors, twists.chances, twists.coefficients(problem.coins))
+    tables = jax.device_put(twist_tables(twists.factors, twists.chances))
     keys = (run.fresh_key() for _ in range(batches))
-    for batch in on_every_core(lambda key: _batch(problem, corridor, twists, tables, key, run), keys):
-        run.steps += batch.steps
-        yield batch
+    for hits, steps in on_every_core(lambda key: _batch(problem, corridors, twists, tables, key, run, features), keys):
+        run.steps += steps
+        yield hits
 
 
 def _batch(
-    problem: Problem, corridor: Corridor, twists: Twists, tables: TwistTables, key: np.ndarray, run: Run
-) -> Sample:
+    problem: Problem,
+    corridors: Sequence[Corridor],
+    twists: Twists,
+    tables: TwistTables,
+    key: np.ndarray,
+    run: Run,
+    with_features: bool,
+) -> tuple[list[Hits], int]:
+    """Paths pause at each level in turn, to be weighed as they stand there."""
     run.check_time()
-    walk = problem.walk
+    walk, coefficients = problem.walk, twists.coefficients(problem.coins)
     twist = np.random.default_rng(key).choice(len(twists), passage.BATCH, p=twists.shares).astype(np.int32)
-    level, floor = (np.full(passage.BATCH, limit) for limit in problem.limits(corridor))
-    batch = passage.start(walk, tables, key, twist)
-    while True:
-        batch, finished = passage.advance(walk, tables, key, batch, level, floor, _WORK_PER_CALL / (walk.clocks + 50))
-        if finished:
-            break
-        run.check_time()
-        stop_if_abandoned()
-    outcome = passage.outcome(walk, tables, batch, level, floor)
-    scores = problem.score(np.asarray(batch.first_slope))
-    hits = np.flatnonzero(np.asarray(outcome.reached) & (scores > 0))
-    log_values = np.log(scores[hits]) - log_sum(np.asarray(outcome.log_ratios)[hits, : len(twists)])
-    steps = int(np.asarray(batch.position.steps).sum()) + passage.BATCH * walk.clocks
-    return Sample(outcome.features, hits, log_values, steps)
+    twist_floors = problem.ties.boundary(-np.minimum(twists.reach[:, 1], max(corridor.depth for corridor in corridors)))
+    batch, floor, found, last_stop = passage.start(walk, tables, key, twist), twist_floors[twist], [], None
+    for corridor in corridors:
+        goes_as_high = twists.reach[:, 0] >= corridor.level
+        if (stop := problem.stop(corridor.level)) != last_stop:
+            level, last_stop, finished = np.where(goes_as_high[twist], stop, -np.inf), stop, False
+            while not finished:
+                run.check_time()
+                stop_if_abandoned()
+                most_steps = _WORK_PER_CALL / (walk.clocks + 50)
+                batch, finished = passage.advance(walk, tables, key, batch, level, floor, most_steps)
+            outcome = passage.outcome(walk, batch, level, floor)
+        lowest, log_scores = np.asarray(batch.position.lowest), problem.log_score(corridor.level, batch)
+        deepest, shallowest = problem.ties.boundary(-np.array([corridor.depth, corridor.shallowest]))
+        is_hit = np.asarray(outcome.reached) & goes_as_high[twist] & (lowest >= deepest) & (lowest < shallowest)
+        hits = np.flatnonzero(is_hit & (log_scores > -np.inf))
+        # A twist that would have given this path up could not have drawn it.
+        could_draw = goes_as_high & (lowest[hits, None] >= twist_floors)
+        log_ratios = np.where(could_draw, outcome.features.times(coefficients, hits), -np.inf)
+        rows = outcome.features.rows(hits) if with_features else None
+        found.append(Hits(log_scores[hits] - log_sum(log_ratios), lowest[hits], rows))
+    return found, int(np.asarray(batch.position.steps).sum()) + passage.BATCH * max(walk.clocks, 1)

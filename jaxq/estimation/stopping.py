@@ -2,19 +2,17 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxq import progress
-from jaxq.estimation.evidence import Evidence
-from jaxq.estimation.result import Estimate, z_score
-from jaxq.estimation.sampling import OutOfTime
+from jaxq.estimation.closure import Ledger
+from jaxq.estimation.problem import Problem
+from jaxq.estimation.sampling import OutOfTime, Run, sample
+from jaxq.estimation.twists import Twists
 from jaxq.kernels.passage import BATCH
+from jaxq.model.estimate import Estimate, z_score
 
 _FIRST_BATCHES = 4
-MORE_TIME = "Raise max_seconds or rel_error."
 
 
 class Goal(NamedTuple):
@@ -28,36 +26,42 @@ class Goal(NamedTuple):
         return self.rel_error / z_score(self.confidence)
 
 
-def gather(draw: Callable[[int], Iterator[np.ndarray]], goal: Goal) -> Evidence:
-    """`draw(n)` yields the log values of n batches. Rounds are sized from the data alone, so a seed repeats."""
-    evidence, batches = Evidence(), _FIRST_BATCHES
+def gather(problem: Problem, twists: Twists, ledgers: list[Ledger], goal: Goal, run: Run) -> list[Ledger]:
+    """Fills a ledger for each corridor. Rounds are sized from the data alone, so a seed repeats."""
+    batches = _FIRST_BATCHES
     with contextlib.suppress(OutOfTime):
         while True:
-            for log_values in draw(batches):
-                evidence.add(BATCH, log_values)
-                width = min(evidence.relative_error * z_score(goal.confidence), 9.99)
-                progress.report(f"{evidence.mean:.3g} ±{width:.1%} after {evidence.paths:,} paths")
-            if not shortcomings(evidence, goal):
+            for found in sample(problem, problem.corridors, twists, batches, run):
+                for ledger, hits in zip(ledgers, found, strict=True):
+                    ledger.add(hits)
+                worst = max(ledgers, key=lambda ledger: ledger.relative_error)
+                width = min(worst.relative_error * z_score(goal.confidence), 9.99)
+                progress.report(f"{worst.total.mean:.3g} ±{width:.1%} after {worst.total.paths:,} paths")
+            if not any(shortcomings(ledger, goal) for ledger in ledgers):
+                break
+            if any(ledger.needs_depth(goal.relative_std_error) for ledger in ledgers):
                 break
             # Aim past the goal. Creeping up on it would stop most often just when the variance is underestimated.
-            growth = min(max(1.15 * (evidence.relative_error / goal.relative_std_error) ** 2, 1.3), 4.0)
-            batches = 2 * math.ceil((growth - 1) * evidence.paths / BATCH / 2)
-    return evidence
+            growth = min(max(1.15 * (worst.relative_error / goal.relative_std_error) ** 2, 1.3), 4.0)
+            batches = 2 * math.ceil((growth - 1) * worst.total.paths / BATCH / 2)
+    return ledgers
 
 
-def shortcomings(evidence: Evidence, goal: Goal) -> list[str]:
-    """Why `evidence` does not meet `goal`."""
-    found = evidence.doubts(max(goal.relative_std_error, evidence.relative_error))
-    if goal.relative_std_error < evidence.relative_error < math.inf:
-        width = evidence.relative_error * z_score(goal.confidence)
+def shortcomings(ledger: Ledger, goal: Goal) -> list[str]:
+    """Why `ledger` does not meet `goal`."""
+    found = ledger.total.doubts(max(goal.relative_std_error, ledger.relative_error))
+    if ledger.needs_depth(goal.relative_std_error):
+        found.insert(0, "Backlogs that build up over longer times than were simulated are not yet pinned down.")
+    if goal.relative_std_error < ledger.relative_error < math.inf:
+        width = ledger.relative_error * z_score(goal.confidence)
         found.insert(0, f"The interval is ±{width:.1%}, and ±{goal.rel_error:.1%} was asked for.")
     return found
 
 
-def conclude(evidence: Evidence, goal: Goal, ceiling: float, method: str) -> Estimate:
-    """The estimate, from evidence in which some path succeeded."""
-    notes = shortcomings(evidence, goal)
-    value, std_error = min(evidence.mean, ceiling), evidence.mean * evidence.relative_error
+def conclude(ledger: Ledger, goal: Goal, ceiling: float, method: str) -> Estimate:
+    """The estimate, from a ledger in which some path succeeded."""
+    notes = shortcomings(ledger, goal)
+    value, std_error = min(ledger.total.mean, ceiling), ledger.total.mean * ledger.relative_error
     reach = z_score(goal.confidence) * std_error
     return Estimate(
         value=value,
@@ -65,7 +69,7 @@ def conclude(evidence: Evidence, goal: Goal, ceiling: float, method: str) -> Est
         high=min(value + reach, ceiling),
         std_error=std_error,
         reliable=not notes,
-        notes=(*notes, f"The time ran out. {MORE_TIME}") if notes else (),
+        notes=(*notes, "The time ran out. Raise max_seconds or rel_error.") if notes else (),
         method=method,
-        paths=evidence.paths,
+        paths=ledger.total.paths,
     )

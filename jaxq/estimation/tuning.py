@@ -1,15 +1,18 @@
-"""Cross-entropy tuning: fit twists to the paths that succeed, at a level that rises towards the one asked for."""
+"""Cross-entropy tuning: fit a twist to the paths that succeed, at a level that rises towards the one asked for."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxq import progress
-from jaxq.estimation.problem import Corridor, Problem
-from jaxq.estimation.sampling import Run, Sample, sample
+from jaxq.estimation.evidence import Evidence
+from jaxq.estimation.problem import Corridor, TunableProblem
+from jaxq.estimation.sampling import Run, sample
 from jaxq.estimation.twists import Twists, effective_number, fit, mix
+from jaxq.kernels.passage import BATCH
 
-DEFENSIVE_SHARE = 0.2
+_DEFENSIVE_SHARE = 0.2
 _BATCHES = 2
 _TEMPERED_NUMBER = 100
 _ENOUGH_TO_RISE = 40
@@ -17,48 +20,66 @@ _ENOUGH_TO_FINISH = 300
 _MOST_ROUNDS = 4
 
 
-def tune(problem: Problem, run: Run, warm: Twists | None = None) -> Twists:
-    """Twists for the problem's corridor. `warm` are those of a similar problem, to try first."""
+class Stage(NamedTuple):
+    """A corridor, the twist tuned for it, that twist with its defences, and what the last round found and cost."""
+
+    corridor: Corridor
+    tuned: Twists
+    proposal: Twists
+    pilot: Evidence
+    steps_per_path: float
+
+
+def climb(problem: TunableProblem, top: Corridor, run: Run, warm: Twists | None = None) -> list[Stage]:
+    """Stages at doubling levels, ending in `top`. `warm` is the twist of a similar problem, to try first."""
     if warm is not None:
-        tuned, number = tune_at(problem, problem.corridor, warm, run, _ENOUGH_TO_FINISH, rounds=1)
-        if number >= _TEMPERED_NUMBER:
-            return tuned
-    tuned = problem.opening()
+        stage = tune(problem, top, warm, run, rounds=1)
+        if stage.pilot.effective_number >= _TEMPERED_NUMBER:
+            return [stage]
+    stages: list[Stage] = []
     # A jump straight to a high level can lock onto a way to overflow that is orders of magnitude too rare.
-    for halvings in range(math.ceil(math.log2(max(problem.corridor.level / problem.burst, 1.0))), 0, -1):
-        tuned, _ = tune_at(problem, problem.corridor.scaled(0.5**halvings), tuned, run, _ENOUGH_TO_RISE)
-    return tune_at(problem, problem.corridor, tuned, run, _ENOUGH_TO_FINISH)[0]
+    for halvings in range(math.ceil(math.log2(max(top.level / problem.burst, 1.0))), -1, -1):
+        rung = Corridor(top.level / 2**halvings, max(top.depth / 2**halvings, min(top.depth, problem.dip)))
+        start = stages[-1].tuned if stages else problem.opening()
+        stages.append(tune(problem, rung, start, run, _ENOUGH_TO_RISE if halvings else _ENOUGH_TO_FINISH))
+    return stages
 
 
-def tune_at(
-    problem: Problem, corridor: Corridor, tuned: Twists, run: Run, enough: float, rounds: int = _MOST_ROUNDS
-) -> tuple[Twists, float]:
-    """Refits until the effective number of paths is `enough`. Returns that number too."""
-    progress.report(f"tuning, at {corridor.level / max(problem.corridor.level, 1e-300):.1%} of the level")
+def tune(
+    problem: TunableProblem,
+    corridor: Corridor,
+    tuned: Twists,
+    run: Run,
+    enough: float = _ENOUGH_TO_RISE,
+    rounds: int = _MOST_ROUNDS,
+) -> Stage:
+    """Refits until the effective number of paths is `enough`."""
+    progress.report(f"tuning at level {corridor.level:.4g}" + f", depth {corridor.depth:.4g}" * (corridor.depth > 0))
     defences, number = problem.defences(corridor), 0.0
-    kept: list[tuple[np.ndarray, np.ndarray]] = []
+    paths: list[np.ndarray] = []
+    weights: list[np.ndarray] = []
     for _ in range(rounds):
-        paths, log_values = _join(list(sample(problem, corridor, defended(tuned, defences), _BATCHES, run)))
+        steps_before, pilot = run.steps, Evidence()
+        batches = [
+            hits for (hits,) in sample(problem, [corridor], _defended(tuned, defences), _BATCHES, run, features=True)
+        ]
+        log_values = np.concatenate([hits.log_values for hits in batches])
+        pilot.add(_BATCHES * BATCH, log_values)
         if len(log_values) < 2:
             continue
-        number += effective_number(np.exp(log_values - log_values.max()))
         # Rounds are pooled, each in proportion to how much it knows.
-        weights = _tempered(log_values)
-        kept.append((paths, weights * weights.sum() / np.square(weights).sum()))
-        pooled = np.concatenate([paths for paths, _ in kept])
-        tuned = fit(pooled, np.concatenate([weights for _, weights in kept]), problem.coins)
-        if number >= enough:
+        tempered = _tempered(log_values)
+        weights.append(tempered * tempered.sum() / np.square(tempered).sum())
+        paths += [hits.features for hits in batches if hits.features is not None]
+        tuned = fit(np.concatenate(paths), np.concatenate(weights), problem.coins)
+        if (number := number + pilot.effective_number) >= enough:
             break
-    return tuned, number
+    proposal = _defended(tuned, defences).up_to(corridor.level, corridor.depth)
+    return Stage(corridor, tuned, proposal, pilot, (run.steps - steps_before) / pilot.paths)
 
 
-def defended(tuned: Twists, defences: Twists) -> Twists:
-    return mix((1 - DEFENSIVE_SHARE, tuned), (DEFENSIVE_SHARE, defences))
-
-
-def _join(batches: list[Sample]) -> tuple[np.ndarray, np.ndarray]:
-    paths = np.concatenate([batch.features.rows(batch.hits) for batch in batches])
-    return paths, np.concatenate([batch.log_values for batch in batches])
+def _defended(tuned: Twists, defences: Twists) -> Twists:
+    return mix((1 - _DEFENSIVE_SHARE, tuned), (_DEFENSIVE_SHARE, defences))
 
 
 def _tempered(log_values: np.ndarray) -> np.ndarray:

@@ -23,15 +23,20 @@ class Coins(NamedTuple):
 class Twists:
     """A proposal: each path picks twist k with probability `shares[k]`.
 
-    `factors` has shape (twists, rows, bins) and `chances` has shape (twists, coins).
+    `factors` has shape (twists, rows, bins) and `chances` has shape (twists, coins). A path under twist k is
+    followed no higher than the level `reach[k, 0]` and no deeper than `reach[k, 1]`.
     """
 
     factors: np.ndarray
     chances: np.ndarray
     shares: np.ndarray
+    reach: np.ndarray
 
     def __len__(self) -> int:
         return len(self.shares)
+
+    def up_to(self, level: float, depth: float) -> "Twists":
+        return dataclasses.replace(self, reach=np.tile([level, depth], (len(self), 1)))
 
     def coefficients(self, coins: Coins) -> np.ndarray:
         """A path's features times row k is log (share × twisted density / true density) for twist k."""
@@ -40,8 +45,11 @@ class Twists:
         return feature_coefficients(self.factors, per_head, per_tail @ coins.tosses + np.log(self.shares))
 
 
+NO_COINS = Coins(np.empty(0), np.empty(0))
+
+
 def single(factors: np.ndarray, chances: np.ndarray) -> Twists:
-    return Twists(factors[None], chances[None], np.ones(1))
+    return Twists(factors[None], chances[None], np.ones(1), np.full((1, 2), np.inf))
 
 
 def untwisted(rows: int, coins: Coins) -> Twists:
@@ -55,14 +63,19 @@ def mix(*parts: tuple[float, Twists]) -> Twists:
         np.concatenate([twists.factors for _, twists in parts]),
         np.concatenate([twists.chances for _, twists in parts]),
         shares / shares.sum(),
+        np.concatenate([twists.reach for _, twists in parts]),
     )
 
 
 def long_with_chance(chance: float, hazard: float) -> np.ndarray:
     """The factors of a row whose draw outlasts `hazard` with probability `chance`, and otherwise is as it was."""
     reach = EDGES[min(int(np.searchsorted(EDGES, hazard)), BINS - 1)]
-    survival = chance * np.exp(-np.maximum(EDGES - reach, 0.0)) + (1 - chance) * np.exp(-EDGES)
-    return np.append(np.maximum(-np.diff(np.log(survival)) / np.diff(EDGES), LEAST_FACTOR / 4), 1.0)
+    return factors_with(np.log(chance * np.exp(-np.maximum(EDGES - reach, 0.0)) + (1 - chance) * np.exp(-EDGES)))
+
+
+def factors_with(log_survival: np.ndarray) -> np.ndarray:
+    """The factors of a row whose H passes each edge with the given log probability."""
+    return np.append(np.clip(-np.diff(log_survival) / np.diff(EDGES), LEAST_FACTOR / 4, 50.0), 1.0)
 
 
 def fit(paths: np.ndarray, weights: np.ndarray, coins: Coins) -> Twists:

@@ -39,6 +39,10 @@ def exponentials(key: Array, path: Array, first: Array, count: int, stride: int 
     return exponential_from_bits(*threefry((key[0], key[1] + era), path.astype(jnp.uint32)[None, :], draw))
 
 
+def exponential_pairs(key: Array, path: Array, first: Array, count: int) -> tuple[Array, Array]:
+    return exponentials(key, path, 2 * first, count, 2), exponentials(key, path, 2 * first + 1, count, 2)
+
+
 def step_exponentials(key: Array, path: Array, first_step: Array, steps: int, per_step: int) -> list[Array]:
     """For each of the draws that a step makes, its values over a block of steps."""
     return [exponentials(key, path, first_step * per_step + draw, steps, per_step) for draw in range(per_step)]

@@ -1,4 +1,4 @@
-"""Runs a queue forward in time under the true law."""
+"""Runs a fluid queue forward in time under the true law."""
 
 import functools
 from typing import Any, NamedTuple
@@ -35,7 +35,7 @@ class Log(NamedTuple):
 @functools.partial(kernel, static_argnames="totals")
 def start(walk: Walk, key: Array, path: Array, totals: int) -> Lanes:
     """Empty queues, with the input in its stationary state."""
-    state, _, _ = walk.start(starting_exponentials(key, path, walk.draws_to_start), None)
+    state = walk.start(starting_exponentials(key, path, walk.draws_to_start), None).state
     zeros = jnp.zeros(path.shape)
     return Lanes(state, zeros, zeros, jnp.zeros((totals, len(path))), jnp.zeros(path.shape, jnp.int64))
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxq.errors import InputError
 from jaxq.kernels.sampler import Sampler, sampler
 from jaxq.kernels.twist import Proposal
-from jaxq.kernels.walk import Draw, Walk, pick, twisted
+from jaxq.kernels.walk import Draw, Start, Walk, pick, twisted
 from jaxq.model.queues import FluidQueue
 from jaxq.model.traffic import constant_rate, on_off_classes
 
@@ -54,7 +54,7 @@ class OnOffWalk(Walk):
     def draws_per_step(self) -> int:
         return 1
 
-    def start(self, exponentials: Array, proposal: Proposal | None) -> tuple[_State, Draw, Array]:
+    def start(self, exponentials: Array, proposal: Proposal | None) -> Start:
         chances = jnp.asarray(self.on_probabilities)[:, None] if proposal is None else proposal.chances()
         classes = np.repeat(np.arange(len(self.counts), dtype=np.int32), self.counts)
         is_on = exponentials[: self.clocks] > -jnp.log(chances).astype(jnp.float32)[classes]
@@ -70,7 +70,7 @@ class OnOffWalk(Walk):
         clocks = self._pack(jnp.concatenate(periods).astype(jnp.float64), label)
         heads = jnp.stack([is_on[own].sum(0, dtype=jnp.float64) for own in self._slices()])
         slope = self.idle_slope + (jnp.asarray(self.rates)[:, None] * heads).sum(0)
-        return _State(clocks, clocks.min(0), slope), Draw(row, hazard, source), heads
+        return Start(_State(clocks, clocks.min(0), slope), Draw(row, hazard, source), heads, jnp.zeros_like(slope))
 
     def ahead(self, state: _State) -> tuple[Array, Array]:
         return lax.bitcast_convert_type(state.earliest & ~self._label_mask, jnp.float64), state.slope

@@ -54,11 +54,10 @@ class Batch(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Whether each path reached its level, its features at that moment, and its log density ratio under each twist."""
+    """Whether each path reached its level, and its features at that moment."""
 
     reached: Array
     features: Features
-    log_ratios: Array
 
 
 class _Lanes(NamedTuple):
@@ -71,9 +70,8 @@ class _Lanes(NamedTuple):
 def start(walk: Walk, tables: TwistTables, key: Array, twist: Array) -> Batch:
     """Paths at time 0, each under its own `twist`."""
     randoms = starting_exponentials(key, jnp.arange(BATCH), walk.draws_to_start)
-    state, draw, heads = walk.start(randoms, Proposal(tables, twist))
-    zeros = jnp.zeros(BATCH)
-    position = _paths_first(Position(state, zeros, zeros, zeros, jnp.zeros(BATCH, jnp.int64)))
+    state, draw, heads, height = walk.start(randoms, Proposal(tables, twist))
+    position = _paths_first(Position(state, jnp.zeros(BATCH), height, height, jnp.zeros(BATCH, jnp.int64)))
     tally = empty_tally(BATCH + 1, walk.rows).add(_batch_cells(walk, draw.row, draw.hazard), draw.hazard)
     first_draws = jnp.pad(_hazard_bits(draw.hazard[: walk.clocks]).T.ravel(), (0, walk.clocks))
     periods = Periods(jnp.zeros_like(first_draws), first_draws)
@@ -119,11 +117,11 @@ def advance(
 
 
 @kernel
-def outcome(walk: Walk, tables: TwistTables, batch: Batch, level: Array, floor: Array) -> Outcome:
+def outcome(walk: Walk, batch: Batch, level: Array, floor: Array) -> Outcome:
     """Which paths reached their level, with their tallies at that moment.
 
-    A period that is still running then counts only for the age that it has reached: the rest of it has no bearing on
-    the outcome, and scoring it would only add noise to the weight.
+    A period that is still running then counts only for the age that it has reached, and a last jump only for the size
+    that was needed. The rest has no bearing on the outcome, and scoring it would only add noise to the weight.
     """
     position = _lanes_last(batch.position)
     _, slope = walk.ahead(position.walk)
@@ -135,12 +133,15 @@ def outcome(walk: Walk, tables: TwistTables, batch: Batch, level: Array, floor: 
     age = (time[None] - lax.bitcast_convert_type(began, jnp.float64)).astype(jnp.float32)
     drawn = lax.bitcast_convert_type(latest.astype(jnp.int32), jnp.float32)
     row, outlived = walk.running(position.walk, latest >> 32 == 0, age)
+    if jump := walk.last_jump(position.walk, level):
+        cut = zip((row, drawn, outlived), (jump[0].row, jump[0].hazard, jump[1]), strict=True)
+        row, drawn, outlived = (jnp.concatenate([periods, one[None]]) for periods, one in cut)
     outlived = jnp.minimum(outlived, drawn)
     ended = batch.tally.add(_batch_cells(walk, row, drawn), drawn, sign=-1)
     stopped = ended.add(_batch_cells(walk, row, outlived), outlived)
     binned = (part.reshape(BATCH + 1, -1) for part in (ended.stops, *stopped))
     features = Features(*binned, jnp.pad(batch.heads, ((0, 1), (0, 0))))  # type: ignore[call-arg]
-    return Outcome(reached, features, features.times(tables.coefficients))
+    return Outcome(reached, features)
 
 
 def _block(

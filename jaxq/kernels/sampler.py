@@ -3,6 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -54,24 +55,41 @@ class Table(Sampler):
         return _interpolate(value, self.values, self.hazards)
 
 
+class Knots(NamedTuple):
+    """A table in float64, with no padding."""
+
+    hazards: np.ndarray
+    values: np.ndarray
+
+    def table(self) -> Table:
+        return Table(*(np.pad(part, (0, _KNOTS - len(part)), "edge").astype(np.float32) for part in self))
+
+
 @functools.lru_cache(maxsize=256)
 def sampler(law: Distribution, excess: bool = False) -> Sampler:
     """The sampler of `law`, or of its excess law."""
     if law._inverse_excess_hazard() if excess else law._inverse_hazard():
         return ClosedForm(jax.tree.map(np.float32, law), excess)
-    hazard = functools.partial(_compiled_hazard, law, excess)
-    return tabulate(hazard, float(law.mean), np.array(law._corners(), np.float64))
+    return knots_of(law, excess).table()
 
 
-def tabulate(hazard: Callable[[np.ndarray], Array | np.ndarray], scale: float, corners: np.ndarray) -> Table:
-    """Splits the worst cells until the hazard at each midpoint is right to 1e-7 · (1 + H)², or the table is full."""
+@functools.lru_cache(maxsize=256)
+def knots_of(law: Distribution, excess: bool = False) -> Knots:
+    return tabulate(functools.partial(hazard_of, law, excess), law)
+
+
+def tabulate(hazard: Callable[[np.ndarray], np.ndarray], law: Distribution) -> Knots:
+    """Knots for `hazard`, which has the scale and the corners of `law`.
+
+    Splits the worst cells until the hazard at each midpoint is right to 1e-7 · (1 + H)², or the table is full.
+    """
 
     def evaluate(x: np.ndarray) -> np.ndarray:
-        padded = np.pad(x, (0, _KNOTS - len(x)))  # one shape, so one compilation
-        return np.clip(np.asarray(hazard(padded))[: len(x)], 0.0, _LARGEST_HAZARD)
+        return np.clip(hazard(x), 0.0, _LARGEST_HAZARD)
 
-    corners = np.unique(corners)[: _KNOTS // 4]
-    seeds = [np.zeros(1), np.geomspace(scale * 1e-12, LARGEST_DRAW, 200), corners, corners * (1 - 1e-13)]
+    corners = np.unique(np.array(law._corners(), float))[: _KNOTS // 4]
+    seeds = [np.zeros(1), np.geomspace(float(law.mean) * 1e-12, LARGEST_DRAW, 200)]
+    seeds += [corners * (1 - 1e-13), corners * (1 + 1e-13)]
     values = np.unique(np.concatenate(seeds))
     hazards = evaluate(values)
     while (room := _KNOTS - len(values)) > 0:
@@ -86,7 +104,14 @@ def tabulate(hazard: Callable[[np.ndarray], Array | np.ndarray], scale: float, c
         values, hazards = np.insert(values, worst + 1, middles[worst]), np.insert(hazards, worst + 1, found[worst])
     hazards = np.maximum.accumulate(hazards)
     end = int(np.argmax(hazards)) + 1
-    return Table(*(np.pad(knots[:end], (0, _KNOTS - end), "edge").astype(np.float32) for knots in (hazards, values)))
+    return Knots(hazards[:end], values[:end])
+
+
+def hazard_of(law: Distribution, excess: bool, values: np.ndarray) -> np.ndarray:
+    """−log P(X > value) in float64. It works in chunks of one size, so each law compiles once."""
+    chunks = np.resize(values, (-(-values.size // _KNOTS), _KNOTS))
+    hazards = np.concatenate([_compiled_hazard(law, excess, chunk) for chunk in chunks])
+    return hazards[: values.size].reshape(values.shape)
 
 
 def look_up(table: Array | np.ndarray, index: Array) -> Array:

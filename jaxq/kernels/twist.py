@@ -11,6 +11,7 @@ linear in a path's features, so one matrix product weighs a batch under every tw
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,7 +23,8 @@ BINS = len(EDGES)
 # The last bin has no end. Nothing passes it, so its width counts for nothing.
 WIDTHS = np.append(np.diff(EDGES), 0.0)
 _QUARTER_BIN = (np.searchsorted(EDGES, np.arange(4 * EDGES[-1] + 1) / 4, side="right") - 1).astype(np.int32)
-_TABLE_BLOCK = 16
+_TABLE_BLOCK = 256
+_COEFFICIENT_BLOCK = 16
 
 
 class TwistTables(NamedTuple):
@@ -32,7 +34,6 @@ class TwistTables(NamedTuple):
     offsets: Array | np.ndarray
     slopes: Array | np.ndarray
     chances: Array | np.ndarray
-    coefficients: Array | np.ndarray
 
 
 class Proposal(NamedTuple):
@@ -53,7 +54,7 @@ class Proposal(NamedTuple):
         return look_up(self.tables.chances, self.twist).T
 
 
-def twist_tables(factors: np.ndarray, chances: np.ndarray, coefficients: np.ndarray) -> TwistTables:
+def twist_tables(factors: np.ndarray, chances: np.ndarray) -> TwistTables:
     """The tables for hazard `factors` of shape (twists, rows, bins) and `chances` of shape (twists, coins)."""
     spare = -len(factors) % _TABLE_BLOCK  # so that another number of twists compiles nothing
     factors = np.pad(factors, ((0, spare), (0, 0), (0, 0)), constant_values=1.0)
@@ -63,7 +64,6 @@ def twist_tables(factors: np.ndarray, chances: np.ndarray, coefficients: np.ndar
         offsets=(EDGES - knots / factors).ravel().astype(np.float32),
         slopes=(1 / factors).ravel().astype(np.float32),
         chances=np.pad(chances, ((0, spare), (0, 0))),
-        coefficients=np.pad(coefficients, ((0, spare), (0, 0))),
     )
 
 
@@ -102,14 +102,20 @@ class Features(NamedTuple):
     total: Array
     heads: Array
 
-    def times(self, coefficients: Array | np.ndarray) -> Array:
-        """`rows(...) @ coefficients.T` for every path, without building the rows."""
-        *blocks, constant = jnp.split(coefficients.T, np.cumsum([part.shape[1] for part in self]))
-        return constant + sum(part.astype(float) @ block for part, block in zip(self, blocks, strict=True))
+    def times(self, coefficients: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        """`rows(paths) @ coefficients.T`, without building the rows."""
+        padded = np.pad(coefficients, ((0, -len(coefficients) % _COEFFICIENT_BLOCK), (0, 0)))
+        return np.asarray(_products(self, padded))[paths, : len(coefficients)]
 
     def rows(self, paths: np.ndarray) -> np.ndarray:
         """One row of numbers for each of `paths`, ending in a 1."""
         return np.concatenate([*(np.asarray(part)[paths] for part in self), np.ones((len(paths), 1))], axis=-1)
+
+
+@jax.jit
+def _products(features: Features, coefficients: Array) -> Array:
+    *blocks, constant = jnp.split(coefficients.T, np.cumsum([part.shape[1] for part in features]))
+    return constant + sum(part.astype(float) @ block for part, block in zip(features, blocks, strict=True))
 
 
 def ends_exposure_heads(summed: np.ndarray, coins: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -18,6 +18,15 @@ class Draw(NamedTuple):
     clock: Array | None = None
 
 
+class Start(NamedTuple):
+    """A walk at time 0: its state, its draws with one for each clock first, the heads of each coin, and S."""
+
+    state: Any
+    draw: Draw
+    heads: Array
+    height: Array
+
+
 class Walk(eqx.Module):
     """Input minus capacity, S(t): a straight line from one event to the next, and perhaps a jump at the event.
 
@@ -43,8 +52,8 @@ class Walk(eqx.Module):
     def draws_per_step(self) -> int: ...
 
     @abc.abstractmethod
-    def start(self, exponentials: Array, proposal: Proposal | None) -> tuple[Any, Draw, Array]:
-        """The stationary state at time 0, one draw for each clock, and the heads of each coin."""
+    def start(self, exponentials: Array, proposal: Proposal | None) -> Start:
+        """The stationary state."""
 
     @abc.abstractmethod
     def ahead(self, state: Any) -> tuple[Array, Array]:
@@ -56,9 +65,13 @@ class Walk(eqx.Module):
     ) -> tuple[Any, Array, list[Draw]]:
         """Passes the next event in the lanes that `go`: the new state, the jump of S and what was drawn."""
 
-    @abc.abstractmethod
     def running(self, state: Any, is_first: Array, age: Array) -> tuple[Array, Array]:
         """For the period that each clock is in, its row and the hazard that it has outlived at `age`."""
+        return jnp.zeros(age.shape, jnp.int32), age
+
+    def last_jump(self, state: Any, level: Array) -> tuple[Draw, Array] | None:
+        """The draw that took S over `level` in one jump, and the least hazard that would have done so too."""
+        return None
 
 
 def twisted(proposal: Proposal | None, exponential: Array, row: Array) -> Array:

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Protocol, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxq.errors import InputError
@@ -87,8 +88,26 @@ class Several:
 
     def __call__(self, field: str, value: Any) -> tuple[Any, ...]:
         if not (isinstance(value, list | tuple) or np.ndim(value) == 1) or len(value) == 0:
-            raise InputError(field, f"{reprlib.repr(value)} is not a list, or is empty", "Give a list of one or more")
+            raise InputError(
+                field, f"{reprlib.repr(value)} is not a flat list, or is empty", "Give a list of one or more"
+            )
         return tuple(self.item(f"{field}[{index}]", item) for index, item in enumerate(value))
+
+
+@dataclasses.dataclass(frozen=True)
+class OneOrMore:
+    """A number, or a flat array of numbers, under one rule."""
+
+    item: Number
+
+    def __call__(self, field: str, value: Any) -> Any:
+        if not (isinstance(value, list | tuple | range) or np.ndim(value) > 0):
+            return self.item(field, value)
+        if is_traced(value):
+            return jnp.asarray(value)
+        values = np.array(Several(self.item)(field, np.asarray(value) if isinstance(value, jax.Array) else value))
+        values.flags.writeable = False
+        return values
 
 
 class Model(eqx.Module):
@@ -110,6 +129,11 @@ def rules(kind: type[Model]) -> dict[str, Rule]:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is under `jit`, `vmap` or `grad`, so that its value cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_known(condition: Any) -> bool:
+    """Whether `condition` holds anywhere. One that is traced cannot be checked, and counts as false."""
+    return not is_traced(condition) and bool(np.any(condition))
 
 
 def rechecked(model: ModelT) -> ModelT:

@@ -1,25 +1,26 @@
 """Distributions with a density."""
 
+import math
 from typing import Annotated
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
 from jaxq.errors import InputError
 from jaxq.model.base import Number, Real, is_traced
-from jaxq.model.distribution import Distribution, Exponent, InverseHazard, Scale, Shape, TailKind
+from jaxq.model.distribution import Distribution, InverseHazard, PowerTail, Scale, Shape, TailKind
 from jaxq.model.special import log_gamma_tails, log_mills_ratio, safe_log
 
 # Cumulative hazards are held below e to this power, so that sums of them stay finite in float32.
 _LARGEST_LOG_HAZARD = 60.0
 
 
-class Pareto(Distribution):
+class Pareto(PowerTail):
     """P(X > x) = (minimum / x)^alpha for x ≥ minimum."""
 
-    alpha: Exponent = eqx.field(kw_only=True)
     minimum: Scale = eqx.field(kw_only=True)
 
     @property
@@ -47,14 +48,13 @@ class Pareto(Distribution):
     def _corners(self) -> tuple[Real, ...]:
         return (self.minimum,)
 
-    def _tail_kind(self) -> TailKind:
-        return TailKind.POWER
+    def _support(self) -> tuple[Real, Real]:
+        return self.minimum, math.inf
 
 
-class Lomax(Distribution):
+class Lomax(PowerTail):
     """P(X > x) = (1 + x / scale)^−alpha: a Pareto law that starts at 0."""
 
-    alpha: Exponent = eqx.field(kw_only=True)
     scale: Scale = eqx.field(kw_only=True)
 
     @property
@@ -73,9 +73,6 @@ class Lomax(Distribution):
     def _inverse_excess_hazard(self) -> InverseHazard:
         return lambda h: self.scale * jnp.expm1(h / (self.alpha - 1))
 
-    def _tail_kind(self) -> TailKind:
-        return TailKind.POWER
-
 
 class Weibull(Distribution):
     """P(X > x) = exp(−(x / scale)^shape), heavy-tailed for shape < 1."""
@@ -84,6 +81,7 @@ class Weibull(Distribution):
     scale: Scale = eqx.field(kw_only=True)
 
     @property
+    @jax.jit
     def mean(self) -> Real:
         return self.scale * jnp.exp(special.gammaln(1 + 1 / self.shape))
 
@@ -120,6 +118,7 @@ class LogNormal(Distribution):
             )
 
     @property
+    @jax.jit
     def mean(self) -> Real:
         return jnp.exp(self.mu + self.sigma**2 / 2)
 

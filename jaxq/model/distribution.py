@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import enum
+import math
 import reprlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
@@ -25,8 +26,9 @@ class TailKind(enum.IntEnum):
     """How slowly a survival function falls."""
 
     LIGHT = 0
-    SUBEXPONENTIAL = 1
-    POWER = 2
+    CAPPED = 1  # heavy up to a largest value
+    SUBEXPONENTIAL = 2
+    POWER = 3
 
 
 class Distribution(Model):
@@ -75,6 +77,30 @@ class Distribution(Model):
 
     def _tail_kind(self) -> TailKind:
         return TailKind.LIGHT
+
+    def _tail_exponent(self) -> Real:
+        """The alpha of a power tail."""
+        return math.inf
+
+    def _support(self) -> tuple[Real, Real]:
+        """The least and the largest possible value."""
+        return 0.0, math.inf
+
+    def _lattice(self) -> tuple[Real, ...] | None:
+        """If there are such, numbers of which every possible value is a sum of whole multiples."""
+        return None
+
+
+class PowerTail(Distribution):
+    """P(X > x) falls like x^−alpha."""
+
+    alpha: Exponent = eqx.field(kw_only=True)
+
+    def _tail_kind(self) -> TailKind:
+        return TailKind.POWER
+
+    def _tail_exponent(self) -> Real:
+        return self.alpha
 
 
 @dataclasses.dataclass(frozen=True)

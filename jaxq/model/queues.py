@@ -2,12 +2,15 @@
 
 import abc
 import math
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import equinox as eqx
 
-from jaxq.model.base import Model, Number, Real
-from jaxq.model.traffic import Traffic, as_traffic
+from jaxq.errors import InputError
+from jaxq.model.base import Model, Number, Real, is_traced
+from jaxq.model.composite import scaled
+from jaxq.model.distribution import Distribution, Law
+from jaxq.model.traffic import Trace, Traffic, as_traffic
 from jaxq.units import Dimension
 
 Buffer = Annotated[Real, Number(Dimension.WORK, at_least=0, infinite=True)]
@@ -30,7 +33,15 @@ class Queue(Model):
     @property
     @abc.abstractmethod
     def mean_rate(self) -> Real:
-        """Offered work per unit time."""
+        """Offered work per unit time or step."""
+
+    @abc.abstractmethod
+    def _resized(self, capacity: Real, buffer: Real) -> "Queue":
+        """The same input with another capacity and buffer."""
+
+    @abc.abstractmethod
+    def _stays_empty(self) -> Any:
+        """Whether the input can never exceed the capacity."""
 
     @property
     def utilisation(self) -> Real:
@@ -48,3 +59,47 @@ class FluidQueue(Queue):
     @property
     def mean_rate(self) -> Real:
         return self.traffic.mean_rate
+
+    def _resized(self, capacity: Real, buffer: Real) -> "FluidQueue":
+        return FluidQueue(self.traffic, capacity, buffer)
+
+    def _stays_empty(self) -> Any:
+        return self.traffic.peak_rate <= self.capacity * (1 + 1e-15)
+
+
+class LindleyQueue(Queue):
+    """A queue in steps: Q' = min((Q + work − drain)⁺, buffer), with `work` and `drain` drawn afresh each step.
+
+    With service times as `work` and the times between arrivals as `drain`, Q is a job's wait. With claims as `work`
+    and the premium earned between them as `drain`, P(Q > x) is the probability of ruin from a reserve x.
+    """
+
+    work: Annotated[Distribution, Law(Dimension.WORK)]
+    drain: Annotated[Distribution, Law(Dimension.WORK)]
+    buffer: Buffer = math.inf
+
+    def __check_init__(self) -> None:
+        for name, law in (("work", self.work), ("drain", self.drain)):
+            if not is_traced(mean := law.mean) and mean == 0:
+                raise InputError(f"LindleyQueue.{name}", "its mean is 0", "Give a law with a mean above 0")
+
+    @property
+    def capacity(self) -> Real:
+        """The mean drain of a step."""
+        return self.drain.mean
+
+    @property
+    def mean_rate(self) -> Real:
+        return self.work.mean
+
+    def _resized(self, capacity: Real, buffer: Real) -> "LindleyQueue":
+        is_same = not is_traced((capacity, self.drain)) and capacity == self.capacity
+        return LindleyQueue(self.work, self.drain if is_same else scaled(self.drain, capacity / self.capacity), buffer)
+
+    def _stays_empty(self) -> Any:
+        return self.work._support()[1] <= self.drain._support()[0]
+
+
+def trace_of(queue: Queue) -> Trace | None:
+    """The trace that feeds `queue`, if one does."""
+    return queue.traffic if isinstance(queue, FluidQueue) and isinstance(queue.traffic, Trace) else None

@@ -55,3 +55,23 @@ def log_mills_ratio(z: Array) -> Array:
     rest, _ = jax.lax.scan(deepen, jnp.zeros_like(far), jnp.arange(_FRACTION_DEPTH, 0, -1, dtype=far.dtype))
     direct = special.log_ndtr(-near) + near**2 / 2 + jnp.log(2 * jnp.pi) / 2
     return jnp.where(z > switch, -jnp.log(far + rest), direct)
+
+
+@jax.jit
+def log_hurwitz_zeta(s: Real, start: Real) -> Array:
+    """log Σ (start + k)^−s over k ≥ 0, for s > 1 and start ≥ 1, by Euler–Maclaurin summation."""
+    terms = 12
+    end = start + terms
+    tail, rising = end / (s - 1) + 0.5, s / end
+    for order, coefficient in enumerate((1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160)):
+        tail += coefficient * rising
+        rising *= (s + 2 * order + 1) / end * (s + 2 * order + 2) / end
+    head = jax.vmap(lambda k: jnp.exp(-s * jnp.log1p(k / start)))(jnp.arange(float(terms))).sum(0)
+    return jnp.log(head + tail * jnp.exp(-s * jnp.log1p(terms / start))) - s * jnp.log(start)
+
+
+def log_difference(larger: Array, smaller: Array) -> Array:
+    """log (e^larger − e^smaller), and −inf where that is not positive."""
+    is_positive = larger > smaller
+    gap = jnp.where(is_positive, smaller - jnp.where(is_positive, larger, 0.0), -1.0)
+    return jnp.where(is_positive, larger + jnp.log(-jnp.expm1(gap)), -jnp.inf)

@@ -19,7 +19,7 @@ def _by_kind(*classes: type[Model]) -> dict[str, type[Model]]:
     return {re.sub("(?<=[a-z])(?=[A-Z])", "_", kind.__name__.removesuffix("Queue")).lower(): kind for kind in classes}
 
 
-QUEUES = _by_kind(queues.FluidQueue)
+QUEUES = _by_kind(queues.FluidQueue, queues.LindleyQueue)
 TRAFFIC = _by_kind(traffic.OnOff, traffic.Constant)
 DISTRIBUTIONS = _by_kind(
     continuous.Pareto,
@@ -29,14 +29,23 @@ DISTRIBUTIONS = _by_kind(
     continuous.Exponential,
     continuous.Gamma,
     discrete.Deterministic,
+    discrete.Geometric,
+    discrete.Zeta,
+    discrete.DiscretePareto,
     composite.Mixture,
+    composite.Capped,
+    composite.Scaled,
 )
 
 
 @dataclasses.dataclass
 class Builder:
-    """Remembers a field that had a unit and one that lacked it: one scenario may not have both."""
+    """Remembers a field that had a unit and one that lacked it: one scenario may not have both.
 
+    `work` is what work is measured in: data, or time for a queue of jobs. None leaves that to the first unit seen.
+    """
+
+    work: Dimension | None = Dimension.WORK
     with_unit: str | None = None
     without_unit: str | None = None
 
@@ -59,6 +68,8 @@ class Builder:
             for name in fields
             if name in table and name not in built
         }
+        if inherited != Dimension.NONE and issubclass(kind, discrete.Counting):
+            self.quantity(f'{where} (give it a size with kind = "scaled")', 1, inherited)
         try:
             return kind(**arguments, **built)
         except InputError as error:
@@ -67,6 +78,10 @@ class Builder:
     def quantity(self, where: str, value: Any, wanted: Dimension) -> Any:
         """`value` in bytes and seconds."""
         number, found = parse_quantity(where, value) if isinstance(value, str) else (value, Dimension.NONE)
+        if wanted == Dimension.WORK:
+            if self.work is None and found in (Dimension.WORK, Dimension.TIME):
+                self.work = found
+            wanted = self.work or wanted
         if found not in (wanted, Dimension.NONE):
             raise InputError(where, f"the unit of {value!r} does not match this field", f"Give {wanted.value}")
         if found != Dimension.NONE:
@@ -80,6 +95,9 @@ class Builder:
                 "Give a unit with every time, amount and rate, or with none",
             )
         return number
+
+    def work_dimension(self) -> Dimension:
+        return self.work if self.with_unit and self.work else Dimension.NONE
 
     def _value(self, where: str, value: Any, rule: Rule, inherited: Dimension) -> Any:
         if isinstance(rule, Several) and isinstance(value, list):

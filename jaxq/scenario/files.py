@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jaxq.errors import InputError, check_choice
 from jaxq.model.base import Number
-from jaxq.model.queues import Queue
+from jaxq.model.queues import LindleyQueue, Queue
 from jaxq.scenario.building import QUEUES, TRAFFIC, Builder, kind_of
 from jaxq.text import read_text
 from jaxq.units import Dimension, parse_quantity
@@ -19,10 +19,10 @@ _MOST_MEGABYTES = 10
 
 
 class Scenario(NamedTuple):
-    """A queue, whether it was stated with units, and its buffer in seconds if that was stated as a delay."""
+    """A queue, what its work is measured in (NONE with no units), and its buffer in seconds if that was a delay."""
 
     queue: Queue
-    has_units: bool
+    work: Dimension
     buffer_delay: float | None
 
 
@@ -46,7 +46,8 @@ def read_scenario(path: Path, overrides: dict[str, Any] | None = None, placehold
         )
     if "queue" not in document:
         raise InputError("queue", "it is missing", 'Add a [queue] table with kind = "fluid", capacity and buffer')
-    kind_of("queue", document["queue"], QUEUES)
+    if kind_of("queue", document["queue"], QUEUES) is LindleyQueue:
+        return _lindley(document, dict(overrides or {}))
     table, builder = document["queue"] | (overrides or {}), Builder()
     if "traffic" in table:
         raise InputError("queue.traffic", "traffic does not belong inside the queue", "Give it as [[traffic]] tables")
@@ -58,7 +59,18 @@ def read_scenario(path: Path, overrides: dict[str, Any] | None = None, placehold
     if delay is not None:
         builder.quantity("queue.buffer", table["buffer"], Dimension.TIME)
         built["buffer"] = delay * builder.model("queue", table, QUEUES, **built, buffer=0.0).capacity
-    return Scenario(builder.model("queue", table, QUEUES, **built), builder.with_unit is not None, delay)
+    return Scenario(builder.model("queue", table, QUEUES, **built), builder.work_dimension(), delay)
+
+
+def _lindley(document: dict[str, Any], overrides: dict[str, Any]) -> Scenario:
+    if "traffic" in document:
+        raise InputError("traffic", "a Lindley queue takes none", "Describe its input by the queue's work and drain")
+    builder, capacity = Builder(work=None), overrides.pop("capacity", None)
+    queue = builder.model("queue", document["queue"] | overrides, QUEUES)
+    if capacity is not None:
+        mean_drain = Number(above=0)("capacity", builder.quantity("capacity", capacity, Dimension.WORK))
+        queue = queue._resized(mean_drain, queue.buffer)
+    return Scenario(queue, builder.work_dimension(), None)
 
 
 def buffer_delay(where: str, buffer: Any) -> float | None:

@@ -1,27 +1,35 @@
 """Stationary laws of finite Markov chains."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 
-def stationary(moves: Array) -> Array:
+@functools.partial(jax.jit, static_argnames="longest_fall")
+def stationary(moves: Array, longest_fall: int | None = None) -> Array:
     """The stationary law of a chain in which every state can reach state 0, by Grassmann, Taksar and Heyman's method.
 
-    It never subtracts, so the smallest probabilities keep their digits. The diagonal of `moves` is not read.
+    It never subtracts, so the smallest probabilities keep their digits. The diagonal of `moves` is not read. If no
+    move goes down by more than `longest_fall` states, only that band is worked on.
     """
     size = len(moves)
-    states = jnp.arange(size)
+    states, band = jnp.arange(size), min(longest_fall or size, size)
+    incoming = moves.T  # rows are contiguous, and a band of columns is what changes
 
-    def censor(moves: Array, last: Array) -> tuple[Array, Array]:
-        below = states < last
-        leaving = jnp.where(below, moves[last], 0.0)
-        entering = jnp.where(below, moves[:, last], 0.0) / jnp.maximum(leaving.sum(), jnp.finfo(moves.dtype).tiny)
-        return moves + entering[:, None] * leaving[None, :], entering
+    def censor(incoming: Array, last: Array) -> tuple[Array, Array]:
+        first = jnp.maximum(last - band, 0)
+        window = lax.dynamic_slice_in_dim(incoming, first, band)
+        leaving = jnp.where(first + jnp.arange(band) < last, window[:, last], 0.0)
+        entering = jnp.where(states < last, incoming[last], 0.0) / jnp.maximum(leaving.sum(), 1e-30)
+        window = window + leaving[:, None] * entering[None, :]
+        return lax.dynamic_update_slice_in_dim(incoming, window, first, axis=0), entering
 
     def restore(law: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
         state, entering = step
         law = law.at[state].set(law @ entering)
         return law / law.sum(), None
 
-    _, entering = lax.scan(censor, moves, states[1:], reverse=True)
+    _, entering = lax.scan(censor, incoming, states[1:], reverse=True)
     return lax.scan(restore, jnp.zeros(size, moves.dtype).at[0].set(1.0), (states[1:], entering))[0]

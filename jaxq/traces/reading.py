@@ -14,6 +14,8 @@ from jaxq.model.traffic import Trace
 from jaxq.text import read_text
 
 _MOST_MEGABYTES = 500
+# A spreadsheet's #N/A or #DIV/0! is a broken value, not a remark.
+_REMARK = re.compile(r"\s*#(?!N/A|[A-Z/0_]+[!?])")
 
 
 def read_trace(
@@ -65,13 +67,18 @@ def read_trace(
 
 def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
     lines = enumerate(read_text(path, _MOST_MEGABYTES).split("\n"), start=1)
-    separator = None
+    separator = ending = ""
     for number, line in lines:
-        if not line.strip(" \t,;") or line.lstrip().startswith("#"):
+        if not line.strip(" \t,;") or _REMARK.match(line):
             continue
-        separator = separator or next((mark for mark in "\t;," if mark in line.strip()), " ")
+        if not separator:
+            separator = next((mark for mark in "\t;," if mark in line.strip()), " ")
+            ending = separator if line.rstrip(" ").endswith(separator) else ""
         try:
-            yield number, next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
+            yield (
+                number,
+                next(csv.reader([line.strip(" ").removesuffix(ending)], delimiter=separator, skipinitialspace=True)),
+            )
         except csv.Error as error:
             raise InputError(f"{path}, line {number}", f"it cannot be read ({error})", "Mend or drop the row") from None
 

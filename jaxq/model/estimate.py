@@ -1,4 +1,4 @@
-"""The answer of a simulation."""
+"""An answer with its accuracy."""
 
 import dataclasses
 import statistics
@@ -13,7 +13,7 @@ class Estimate:
 
     Attributes:
         value: The estimate.
-        low: The lower end of its confidence interval.
+        low: The lower end of its confidence interval, or of the range of its numerical error.
         high: The upper end.
         std_error: Its standard error; 0 for an exact answer.
         reliable: Whether the interval is as narrow as was asked and can be trusted.
@@ -35,6 +35,9 @@ class Estimate:
     steps: int = 0
     seconds: float = 0.0
 
+    def __float__(self) -> float:
+        return float(self.value)
+
     def __str__(self) -> str:
         rows = zip(*map(np.ravel, (self.value, self.low, self.high)), strict=True)
         figures = ", ".join(f"{value:.3g} [{low:.3g}, {high:.3g}]" for value, low, high in rows)
@@ -49,3 +52,25 @@ def known(value: Any, method: str = "exact") -> Estimate:
 def z_score(confidence: float) -> float:
     """The half-width of a normal interval, in standard errors."""
     return statistics.NormalDist().inv_cdf((1 + confidence) / 2)
+
+
+def assemble(levels: Any, parts: list[tuple[Any, Estimate]]) -> Estimate:
+    """One answer in the shape of `levels`, from answers for the levels at each index or mask."""
+    figures = np.empty((4, np.size(levels)))
+    for where, part in parts:
+        for row, figure in zip(figures, (part.value, part.low, part.high, part.std_error), strict=True):
+            row[where] = figure
+    value, low, high, std_error = figures if np.ndim(levels) else map(float, figures[:, 0])
+    answers = [part for _, part in parts]
+    methods = dict.fromkeys(answer.method for answer in answers if answer.method != "exact")
+    return Estimate(
+        value=value,
+        low=low,
+        high=high,
+        std_error=std_error,
+        reliable=all(answer.reliable for answer in answers),
+        notes=tuple(dict.fromkeys(note for answer in answers for note in answer.notes)),
+        method=", ".join(methods) or "exact",
+        paths=sum(answer.paths for answer in answers),
+        steps=sum(answer.steps for answer in answers),
+    )

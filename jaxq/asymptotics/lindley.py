@@ -1,0 +1,57 @@
+"""Formulas for a Lindley queue: which theorem covers the question (Jelenković, 2000, section 10.3)."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxq.asymptotics.cramer import cramer_lundberg
+from jaxq.asymptotics.evaluation import check_covered, warn
+from jaxq.asymptotics.stair_wave import log_stair_wave
+from jaxq.errors import InputError
+from jaxq.model.base import Real, is_known, is_traced
+from jaxq.model.composite import Capped
+from jaxq.model.distribution import Distribution, TailKind
+from jaxq.model.lattice import common_span
+from jaxq.model.measures import Full, Measure, is_loss, level_of, loss_unit
+from jaxq.model.queues import LindleyQueue
+
+
+def log_stop_loss(law: Distribution, level: Real) -> Array:
+    """log E(X − level)⁺."""
+    return jnp.log(law.mean) + law.log_excess_survival(level)
+
+
+def log_large_buffer(queue: LindleyQueue, measure: Measure) -> Array:
+    check_covered(queue, measure)
+    work, level, drift = queue.work, jnp.asarray(level_of(queue, measure)), queue.capacity - queue.mean_rate
+    is_heavy = work._tail_kind() >= TailKind.SUBEXPONENTIAL
+    if isinstance(measure, Full) or (is_loss(measure) and not is_heavy):
+        raise InputError(
+            "measure",
+            "with a finite buffer the only large-buffer formula is for the loss of heavy-tailed work",
+            "Use estimate, or exact on a lattice",
+        )
+    if is_loss(measure):
+        return log_stop_loss(work, queue.buffer) - jnp.log(loss_unit(queue, measure))
+    if is_heavy:
+        return log_stop_loss(work, level) - jnp.log(drift)
+    if isinstance(work, Capped) and work.base._tail_kind() == TailKind.POWER:
+        _check_stair_wave(queue, level / work.cap)
+        return log_stair_wave(work, drift, level.ravel()).reshape(level.shape)
+    if work._tail_kind() == TailKind.CAPPED:
+        warn("For capped heavy tails the Cramér–Lundberg formula holds only at levels of many caps: use estimate.")
+    theta, log_constant = cramer_lundberg(work, queue.drain)
+    if not is_traced((work._lattice(), queue.drain._lattice())) and (span := common_span(work, queue.drain)):
+        passed = span * (jnp.floor(level / span + 1e-9) + 1)
+        return log_constant + jnp.log(theta * span / -jnp.expm1(-theta * span)) - theta * passed
+    return log_constant - theta * level
+
+
+def _check_stair_wave(queue: LindleyQueue, caps: Array) -> None:
+    if is_known(jnp.abs(caps - jnp.round(caps)) < 1e-6):
+        raise InputError(
+            "level",
+            "it is a whole multiple of the cap, where the stair-wave formula drops and has no value",
+            "Use estimate, or a level between two multiples",
+        )
+    if queue.drain._tail_kind() >= TailKind.SUBEXPONENTIAL:
+        warn("The stair-wave formula is proved for a light-tailed drain only: use estimate.")

@@ -1,0 +1,171 @@
+"""Picks a method for a question, and runs it."""
+
+import dataclasses
+import time
+
+import numpy as np
+
+from jaxq.asymptotics.smooth import log_smooth
+from jaxq.errors import InputError
+from jaxq.estimation.closure import Ledger
+from jaxq.estimation.conditional import conditional_problem
+from jaxq.estimation.evidence import Evidence
+from jaxq.estimation.lindley import LindleyProblem, TiltProblem, lindley_problem, tilt_problem
+from jaxq.estimation.on_off import on_off_problem
+from jaxq.estimation.problem import Corridor, Problem, TunableProblem
+from jaxq.estimation.replay import replay_estimate
+from jaxq.estimation.sampling import OutOfTime, Run, sample
+from jaxq.estimation.stopping import Goal, conclude, gather
+from jaxq.estimation.strata import Strata
+from jaxq.estimation.twists import Twists, untwisted
+from jaxq.kernels.passage import BATCH
+from jaxq.kernels.sampler import LARGEST_DRAW
+from jaxq.model.distribution import TailKind
+from jaxq.model.estimate import Estimate, assemble, known
+from jaxq.model.evident import evident_values
+from jaxq.model.geometric_sum import as_geometric_sum
+from jaxq.model.measures import LossRate, Measure, check_stable, has_infinite_buffer, level_of
+from jaxq.model.queues import FluidQueue, LindleyQueue, Queue, trace_of
+
+METHODS = ("auto", "conditional_monte_carlo", "exponential_tilt", "hazard_twist", "plain")
+_NOT_RARE = 0.05
+# The tilt is used if its weights average this share of their upper bound, so that no unseen path can matter.
+_LEAST_TILT_WEIGHT = 0.02
+_OUT_OF_TIME = (
+    "The time ran out before any path reached the level. The value is only a formula's, and may be far off. "
+    "The cost of a path grows with the level: raise max_seconds, or ask about a lower level."
+)
+
+
+@dataclasses.dataclass
+class Estimator:
+    """Answers checked questions. It keeps its `tuned` twist, and tries that first on the next question."""
+
+    method: str = "auto"
+    tuned: Twists | None = None
+
+    def __call__(self, queue: Queue, measure: Measure, goal: Goal, run: Run) -> Estimate:
+        began, steps_before = time.monotonic(), run.steps
+        if trace_of(queue):
+            return dataclasses.replace(replay_estimate(queue, measure), seconds=time.monotonic() - began)
+        check_stable(queue)
+        values, levels = evident_values(queue, measure), np.atleast_1d(np.asarray(level_of(queue, measure), float))
+        is_open = np.isnan(values)
+        parts, paths = [(~is_open, known(values[~is_open]))], 0
+        if is_open.any():
+            # The formula comes first, so that it does not have to be compiled after the time has run out.
+            formula = np.exp(np.atleast_1d(np.asarray(log_smooth(queue, measure))))
+            for corridors in _groups(np.unique(levels[is_open]), float(queue.buffer)):
+                answers = self._answers(queue, measure, corridors, float(formula[is_open].min()), goal, run)
+                paths += max(answer.paths if answer else 0 for answer in answers)
+                for corridor, answer in zip(corridors, answers, strict=True):
+                    where = levels == corridor.level
+                    parts.append((where, answer or _unchecked(formula[where], _ceiling(queue, measure))))
+        whole = assemble(level_of(queue, measure), parts)
+        return dataclasses.replace(whole, paths=paths, steps=run.steps - steps_before, seconds=time.monotonic() - began)
+
+    def _answers(
+        self, queue: Queue, measure: Measure, corridors: tuple[Corridor, ...], formula: float, goal: Goal, run: Run
+    ) -> list[Estimate | None]:
+        if corridors[-1].level > 1e-4 * LARGEST_DRAW:
+            raise InputError("level", f"{corridors[-1].level:g} is above the limit of 1e32", "Use larger units")
+        try:
+            method, ledgers = self._ledgers(queue, measure, corridors, formula, goal, run)
+        except OutOfTime:
+            return [None] * len(corridors)
+        ceiling = _ceiling(queue, measure)
+        return [
+            conclude(ledger, goal, ceiling, method) if ledger.total.effective_number else None for ledger in ledgers
+        ]
+
+    def _ledgers(
+        self, queue: Queue, measure: Measure, corridors: tuple[Corridor, ...], formula: float, goal: Goal, run: Run
+    ) -> tuple[str, list[Ledger]]:
+        method, ledgers = self.method, [Ledger() for _ in corridors]
+        total = as_geometric_sum(queue) if has_infinite_buffer(queue) else None
+        if total and (method == "conditional_monte_carlo" or (method == "auto" and _suits_conditioning(queue))):
+            conditional = conditional_problem(total, corridors)
+            return "conditional_monte_carlo", gather(conditional, conditional.proposal(), ledgers, goal, run)
+        if method == "conditional_monte_carlo":
+            raise _unsuited(
+                method, "an infinite buffer, and exponential drains or one source with exponential off periods"
+            )
+
+        problem = _general_problem(queue, measure, corridors)
+        if isinstance(problem, LindleyProblem):
+            is_common = (
+                method == "auto" and formula > _NOT_RARE / 5 * _ceiling(queue, measure) and _is_common(problem, run)
+            )
+            # With an infinite buffer the tilt beats plain paths however common the event, since it needs no floor.
+            if method == "exponential_tilt" or (method == "auto" and (has_infinite_buffer(queue) or not is_common)):
+                tilt = tilt_problem(problem)
+                if tilt and (method == "exponential_tilt" or _has_even_weights(tilt, run)):
+                    return "exponential_tilt", gather(tilt, _nominal(tilt), ledgers, goal, run)
+            method = "plain" if is_common else method
+        if method == "exponential_tilt":
+            raise _unsuited(method, "a LindleyQueue with a load below 1 and light-tailed work")
+
+        strata = Strata(problem, goal, run, is_plain=method == "plain")
+        ledgers = strata.solve(self.tuned)
+        self.tuned = strata.stages[0].tuned
+        return "plain" if method == "plain" else "hazard_twist", ledgers
+
+
+def _groups(levels: np.ndarray, buffer: float) -> list[tuple[Corridor, ...]]:
+    """Levels share their paths, except those near the top: few paths that reach them stay within their small depth."""
+    corridors = [Corridor(level, buffer - level) for level in levels.tolist()]
+    shared = tuple(corridor for corridor in corridors if corridor.depth >= corridor.level / 4)
+    return [group for group in (shared, *((corridor,) for corridor in corridors[len(shared) :])) if group]
+
+
+def _general_problem(queue: Queue, measure: Measure, corridors: tuple[Corridor, ...]) -> TunableProblem:
+    if isinstance(queue, LindleyQueue):
+        return lindley_problem(queue, measure, corridors)
+    assert isinstance(queue, FluidQueue)
+    return on_off_problem(queue, measure, corridors)
+
+
+def _suits_conditioning(queue: Queue) -> bool:
+    """Conditioning on the largest term helps when one large term is how the sum gets large."""
+    total = as_geometric_sum(queue)
+    return total is not None and total.law._tail_kind() >= TailKind.SUBEXPONENTIAL
+
+
+def _is_common(problem: TunableProblem, run: Run) -> bool:
+    level, depth, _ = problem.corridors[-1]
+    ((hits,),) = sample(problem, [Corridor(level, min(depth, level + problem.dip))], _nominal(problem), 1, run)
+    return len(hits.log_values) > _NOT_RARE * BATCH
+
+
+def _has_even_weights(tilt: TiltProblem, run: Run) -> bool:
+    (found,) = sample(tilt, tilt.corridors, _nominal(tilt), 1, run)
+    for corridor, hits in zip(tilt.corridors, found, strict=True):
+        relative = Evidence()
+        relative.add(len(hits.log_values), hits.log_values - tilt.log_factor + tilt.theta * tilt.stop(corridor.level))
+        if relative.mean < _LEAST_TILT_WEIGHT:
+            return False
+    return True
+
+
+def _nominal(problem: Problem) -> Twists:
+    return untwisted(problem.walk.rows, problem.coins)
+
+
+def _ceiling(queue: Queue, measure: Measure) -> float:
+    return float(queue.mean_rate) if isinstance(measure, LossRate) else 1.0
+
+
+def _unsuited(method: str, needs: str) -> InputError:
+    return InputError("method", f"{method} needs {needs}", 'Use "auto"')
+
+
+def _unchecked(formula: np.ndarray, ceiling: float) -> Estimate:
+    return Estimate(
+        value=np.minimum(formula, ceiling),
+        low=0.0,
+        high=ceiling,
+        std_error=ceiling,
+        reliable=False,
+        notes=(_OUT_OF_TIME,),
+        method="formula",
+    )

@@ -1,0 +1,120 @@
+"""The exit problem of a Lindley queue, for the general twist and for the exponential tilt.
+
+The loss rate is E[work] · P(Q + workᵉ − drain > buffer), so there the first step's work follows the excess law.
+"""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from jaxq.asymptotics.smooth import log_unbounded_tail
+from jaxq.estimation import tilting
+from jaxq.estimation.problem import Corridor, Problem, Ties, TunableProblem
+from jaxq.estimation.twists import NO_COINS, Twists, long_with_chance, mix, single, untwisted
+from jaxq.kernels.jumps import LindleyWalk
+from jaxq.kernels.passage import BATCH, Batch
+from jaxq.kernels.sampler import Knots, knots_of, sampler, tabulate
+from jaxq.kernels.twist import BINS
+from jaxq.model.distribution import TailKind
+from jaxq.model.lattice import common_span
+from jaxq.model.measures import Measure, is_loss, is_strict, loss_unit
+from jaxq.model.queues import LindleyQueue
+
+# The most that θ times a typical overshoot may be. Beyond it a few paths with a small overshoot carry the estimate.
+_MOST_OVERSHOOT = {TailKind.LIGHT: 100.0, TailKind.CAPPED: 4.0}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LindleyProblem(TunableProblem):
+    queue: LindleyQueue
+    first_work: Knots
+    log_factor: float
+
+    def log_score(self, level: float, paths: Batch) -> np.ndarray:
+        return np.full(BATCH, self.log_factor)
+
+    def opening(self) -> Twists:
+        return untwisted(self.walk.rows, NO_COINS)
+
+    def defences(self, corridor: Corridor) -> Twists:
+        """One large arrival at once; the fewest large ones that will do, at any time; and many middling ones."""
+        queue, work = self.queue, knots_of(self.queue.work)
+        rise = max(corridor.level + max(corridor.shallowest, 0.0), 1e-6 * self.burst)
+        arrivals = math.floor(rise / work.values[-1]) + 1
+        spare = max(corridor.depth, self.burst) if arrivals == 1 else max(arrivals * work.values[-1] - rise, self.burst)
+        steps = spare / max(float(queue.capacity - queue.mean_rate), self.burst**2 / spare)
+
+        at_once, later, middling = np.ones((3, self.walk.rows, BINS))
+        at_once[2] = long_with_chance(0.7, _hazard_below(self.first_work, rise / arrivals))
+        later[0] = long_with_chance(min(0.3, 1.5 * arrivals / steps), _hazard_below(work, rise / arrivals))
+        if arrivals > 1:
+            at_once[0] = later[0]
+        if queue.utilisation < 1:
+            laws = tilting.capped(work, rise / 2), tilting.capped(knots_of(queue.drain), math.inf)
+            theta = _cramer_root(*laws, self.burst)
+            middling[0::2], middling[1::2] = tilting.tilt_factors(laws[0], theta), tilting.tilt_factors(laws[1], -theta)
+        return mix(*((1.0, single(factors, NO_COINS.chances)) for factors in (at_once, later, middling)))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TiltProblem(Problem):
+    """Siegmund's estimator: the walk's own laws are tilted by the root θ of E e^(θ(work − drain)) = 1."""
+
+    theta: float
+    log_factor: float
+
+    def log_score(self, level: float, paths: Batch) -> np.ndarray:
+        return self.log_factor - self.theta * np.asarray(paths.position.height)
+
+
+def lindley_problem(queue: LindleyQueue, measure: Measure, corridors: tuple[Corridor, ...]) -> LindleyProblem:
+    burst = float(queue.mean_rate)
+    return LindleyProblem(
+        walk=LindleyWalk(sampler(queue.work), sampler(queue.drain), sampler(queue.work, is_loss(measure))),
+        coins=NO_COINS,
+        corridors=corridors,
+        ties=Ties(True, 0.0) if is_loss(measure) else lindley_ties(queue, measure),
+        burst=burst,
+        dip=4 * float(queue.capacity),
+        log_shape=functools.partial(log_unbounded_tail, queue),
+        restarts=True,
+        queue=queue,
+        first_work=knots_of(queue.work, is_loss(measure)),
+        log_factor=math.log(burst / float(loss_unit(queue, measure))) if is_loss(measure) else 0.0,
+    )
+
+
+def lindley_ties(queue: LindleyQueue, measure: Measure) -> Ties:
+    """Atoms are drawn in float32, so sums of them miss their exact values by much more than float64 would."""
+    return Ties(is_strict(measure), 1e-5 * float(queue.mean_rate), common_span(queue.work, queue.drain))
+
+
+def tilt_problem(problem: LindleyProblem) -> TiltProblem | None:
+    """The same question under the exponential tilt, if the queue is stable and its work light-tailed enough."""
+    queue = problem.queue
+    if queue.utilisation >= 1 or (most_overshoot := _MOST_OVERSHOOT.get(queue.work._tail_kind())) is None:
+        return None
+    work, drain = knots_of(queue.work), knots_of(queue.drain)
+    theta = _cramer_root(work, drain, problem.burst)
+    if theta * tilting.tilted_mean(work, theta, 2) > most_overshoot * tilting.tilted_mean(work, theta):
+        return None
+    tilted = [(work, theta, queue.work), (drain, -theta, queue.drain), (problem.first_work, theta, queue.work)]
+    return TiltProblem(
+        walk=LindleyWalk(*(tabulate(tilting.tilted_hazard(knots, tilt), law).table() for knots, tilt, law in tilted)),
+        coins=NO_COINS,
+        corridors=problem.corridors,
+        ties=problem.ties,
+        theta=theta,
+        log_factor=problem.log_factor + tilting.log_mgf(problem.first_work, theta) + tilting.log_mgf(drain, -theta),
+    )
+
+
+def _cramer_root(work: Knots, drain: Knots, scale: float) -> float:
+    return tilting.root(lambda theta: tilting.log_mgf(work, theta) + tilting.log_mgf(drain, -theta), scale)
+
+
+def _hazard_below(knots: Knots, value: float) -> float:
+    """−log P(X ≥ value)."""
+    return float(np.interp(min(value, knots.values[-1]) * (1 - 1e-9), knots.values, knots.hazards))

@@ -1,0 +1,119 @@
+"""Estimates by the hazard twist: one mixture over every level and every stratum of depth."""
+
+import dataclasses
+import math
+
+from jaxq.estimation.closure import LARGEST_RATIO, Closure, Ledger, closure_for, disagreement
+from jaxq.estimation.problem import Corridor, TunableProblem
+from jaxq.estimation.sampling import OutOfTime, Run
+from jaxq.estimation.stopping import Goal, gather
+from jaxq.estimation.tuning import Stage, climb, tune
+from jaxq.estimation.twists import Twists, mix, untwisted
+
+_LEAST_SHARE = 0.02
+
+
+@dataclasses.dataclass
+class Strata:
+    """The stages for the lower levels, and those for the top level at doubling depths."""
+
+    problem: TunableProblem
+    goal: Goal
+    run: Run
+    is_plain: bool = False
+    lower: list[Stage] = dataclasses.field(default_factory=list)
+    stages: list[Stage] = dataclasses.field(default_factory=list)
+
+    def solve(self, warm: Twists | None) -> list[Ledger]:
+        """A ledger for each corridor. Raises `OutOfTime` if the time ends before there is any."""
+        self._begin(warm)
+        while self._is_too_shallow():
+            self._deepen()
+        ledgers = self._gather()
+        try:
+            while any(ledger.needs_depth(self.goal.relative_std_error) for ledger in ledgers):
+                self._deepen()
+                deeper = self._gather()
+                ledgers = min(ledgers, deeper, key=lambda found: max(ledger.relative_error for ledger in found))
+                self.run.check_time()
+                ledgers = deeper
+        except OutOfTime:
+            pass
+        return ledgers
+
+    def _begin(self, warm: Twists | None) -> None:
+        corridors = self.problem.corridors
+        top = corridors[-1]
+        depth = max(top.level / 2, self.problem.dip)
+        first = Corridor(top.level, self._deepest if self._deepest <= 2 * depth else depth)
+        if self.is_plain:
+            self.stages = [self._plain(first)]
+            return
+        *rungs, stage = climb(self.problem, first, self.run, warm if len(corridors) == 1 else None)
+        self.lower = [rung for rung in rungs if rung.corridor.level >= corridors[0].level]
+        self.stages = [stage]
+
+    def _deepen(self) -> None:
+        level, depth, _ = self.stages[-1].corridor
+        corridor = Corridor(level, min(2 * depth, self._deepest), depth)
+        stage = (
+            self._plain(corridor) if self.is_plain else tune(self.problem, corridor, self.stages[-1].tuned, self.run)
+        )
+        self.stages.append(stage)
+
+    def _plain(self, corridor: Corridor) -> Stage:
+        nominal = untwisted(self.problem.walk.rows, self.problem.coins)
+        pilot = tune(self.problem, corridor, nominal, self.run, rounds=1)
+        return pilot._replace(tuned=nominal, proposal=nominal.up_to(corridor.level, corridor.depth))
+
+    @property
+    def _deepest(self) -> float:
+        return max(corridor.depth for corridor in self.problem.corridors)
+
+    def _closure(self, corridor: Corridor) -> Closure | None:
+        return closure_for(self.problem, corridor, [stage.corridor.depth for stage in self.stages])
+
+    def _is_too_shallow(self) -> bool:
+        """Judged from the tuning runs, so that the estimate seldom has to start again."""
+        level, depth, _ = self.stages[-1].corridor
+        if depth >= self._deepest:
+            return False
+        if len(self.stages) < 2 or not (closure := self._closure(Corridor(level, self._deepest))):
+            return True
+        previous, last = (stage.pilot for stage in self.stages[-2:])
+        remainder = closure.last_ratio * last.mean
+        allowed = self.goal.relative_std_error * (sum(stage.pilot.mean for stage in self.stages) + remainder)
+        moved, noise = disagreement(closure, previous, last)
+        # Unless the walk restarts, the formula's ratios are right only once the depth dwarfs the level.
+        doubt = 0.0 if self.problem.restarts else remainder * (level + self.problem.dip) / (8 * depth)
+        is_flat = closure.last_ratio > 0.9 * LARGEST_RATIO and remainder > allowed
+        return is_flat or doubt > allowed or (moved > 2 * noise and moved > allowed)
+
+    def _gather(self) -> list[Ledger]:
+        ledgers = [Ledger(self._closure(corridor)) for corridor in self.problem.corridors]
+        return gather(self.problem, self._mixture(ledgers[-1].closure), ledgers, self.goal, self.run)
+
+    def _mixture(self, closure: Closure | None) -> Twists:
+        """Paths in Neyman's proportion for the strata, and for each lower level as many as it needs by itself."""
+        if self.is_plain:
+            return self.stages[-1].proposal
+        scales = [1.0] * len(self.stages)
+        if closure:
+            scales[-2:] = 1 + closure.previous_ratio / 2, 1 + closure.last_ratio
+        total = sum(scale * stage.pilot.mean for scale, stage in zip(scales, self.stages, strict=True)) or 1.0
+        spreads = [
+            scale * _spread(stage) * stage.pilot.mean / total for scale, stage in zip(scales, self.stages, strict=True)
+        ]
+        costs = [math.sqrt(stage.steps_per_path) for stage in self.stages]
+        effort = sum(spread * cost for spread, cost in zip(spreads, costs, strict=True))
+        paths = [spread / cost * effort for spread, cost in zip(spreads, costs, strict=True)]
+        least = _LEAST_SHARE * sum(paths) or 1.0
+        return mix(
+            *((2 * _spread(stage) ** 2, stage.proposal) for stage in self.lower),
+            *((max(count, least), stage.proposal) for count, stage in zip(paths, self.stages, strict=True)),
+        )
+
+
+def _spread(stage: Stage) -> float:
+    """One path's standard deviation over the mean. Tuning has improved on its last round, hence the ceiling."""
+    return min(max(stage.pilot.relative_error * math.sqrt(stage.pilot.paths), 0.5), 6.0)

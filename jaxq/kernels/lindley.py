@@ -1,0 +1,84 @@
+"""Runs the Lindley recursion forward under the true law. All lanes keep step, so there are no clocks or masks."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.kernels.bits import exponential_pairs
+from jaxq.kernels.machine import as_one_loop, kernel
+from jaxq.kernels.sampler import Sampler
+
+_BLOCK = 16
+
+
+class Lanes(NamedTuple):
+    """`total` is the work lost, or for each level the number of steps that ended at or above it."""
+
+    backlog: Any
+    total: Any
+
+
+def empty(path: np.ndarray, totals: int) -> Lanes:
+    """For `path` of shape (tiles, lanes)."""
+    return Lanes(np.zeros(path.shape), np.zeros((len(path), totals, path.shape[1])))
+
+
+@kernel
+def advance(
+    laws: tuple[Sampler, Sampler],
+    key: Array,
+    path: Array,
+    lanes: Lanes,
+    buffer: Array,
+    levels: Array | None,
+    steps: Array,
+) -> Lanes:
+    """Takes the steps from `steps[0]` up to `steps[1]`, one tile after another. With no `levels`, totals the loss."""
+    return lax.map(lambda tile: as_one_loop(_advance, laws, key, *tile, buffer, levels, steps), (path, lanes))
+
+
+@functools.partial(kernel, static_argnames="count")
+def logged(
+    laws: tuple[Sampler, Sampler], key: Array, path: Array, lanes: Lanes, buffer: Array, first: Array, count: int
+) -> tuple[Lanes, tuple[Array, Lanes]]:
+    """Like `advance` for `count` steps, with the work of each and the lanes after it."""
+
+    def step(lanes: Lanes, amounts: tuple[Array, Array]) -> tuple[Lanes, tuple[Array, Lanes]]:
+        after = _step(lanes, *amounts, buffer, None)
+        return after, (amounts[0], after)
+
+    return lax.scan(step, lanes, _amounts(laws, key, path, first, count))
+
+
+def _advance(
+    laws: tuple[Sampler, Sampler],
+    key: Array,
+    path: Array,
+    lanes: Lanes,
+    buffer: Array,
+    levels: Array | None,
+    steps: Array,
+) -> Lanes:
+    def block(index: Array, lanes: Lanes) -> Lanes:
+        first = steps[0] + index * _BLOCK
+        work, drain = _amounts(laws, key, path, first, _BLOCK)
+        count = jnp.minimum(steps[1] - first, _BLOCK)
+        return lax.fori_loop(0, count, lambda i, lanes: _step(lanes, work[i], drain[i], buffer, levels), lanes)
+
+    return lax.fori_loop(0, (steps[1] - steps[0] + _BLOCK - 1) // _BLOCK, block, lanes)
+
+
+def _amounts(laws: tuple[Sampler, Sampler], key: Array, path: Array, first: Array, count: int) -> tuple[Array, Array]:
+    for_work, for_drain = exponential_pairs(key, path, jnp.broadcast_to(first, path.shape), count)
+    return laws[0].value(for_work), laws[1].value(for_drain)
+
+
+def _step(lanes: Lanes, work: Array, drain: Array, buffer: Array, levels: Array | None) -> Lanes:
+    unbounded = lanes.backlog + (work.astype(float) - drain.astype(float))
+    backlog = jnp.clip(unbounded, 0.0, buffer)
+    if levels is None:
+        return Lanes(backlog, lanes.total + jnp.maximum(unbounded - buffer, 0.0)[None])
+    return Lanes(backlog, lanes.total + jnp.where(backlog[None] >= levels[:, None], 1.0, 0.0))

@@ -1,0 +1,22 @@
+"""Finds the lattice, if any, on which a set of laws lives."""
+
+import math
+from fractions import Fraction
+
+from jaxq.model.distribution import Distribution
+
+_MOST_CELLS = 100_000
+
+
+def common_span(*laws: Distribution, also: float = 0.0) -> float | None:
+    """The largest step of which `also` and every value of the `laws` are whole multiples."""
+    lattices = [law._lattice() for law in laws]
+    if None in lattices:
+        return None
+    steps = [float(step) for lattice in (*lattices, (also,)) for step in lattice or () if step > 0]
+    ratios = [Fraction(step / max(steps)).limit_denominator(_MOST_CELLS) for step in steps]
+    cells = math.lcm(*(ratio.denominator for ratio in ratios))
+    is_exact = all(
+        math.isclose(ratio * max(steps), step, rel_tol=1e-12) for ratio, step in zip(ratios, steps, strict=True)
+    )
+    return max(steps) / cells if is_exact and cells <= _MOST_CELLS else None

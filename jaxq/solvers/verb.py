@@ -1,0 +1,81 @@
+"""The verb `exact`."""
+
+import dataclasses
+import time
+
+import jax
+import numpy as np
+
+from jaxq.errors import InputError
+from jaxq.model.estimate import Estimate, assemble, known
+from jaxq.model.evident import evident_values
+from jaxq.model.geometric_sum import as_geometric_sum
+from jaxq.model.lattice import common_span
+from jaxq.model.measures import Measure, check_stable, checked_question, has_infinite_buffer, level_of
+from jaxq.model.queues import FluidQueue, LindleyQueue, Queue, trace_of
+from jaxq.solvers import geometric, lattice
+
+_FOUR_DIGITS = 5e-5
+_SMALLEST = 1e-120
+
+
+def exact(queue: Queue, measure: Measure) -> Estimate:
+    """Solves for `measure` with no random numbers. `low` and `high` span the numerical error.
+
+    It covers a `LindleyQueue` on a lattice; one with an infinite buffer and exponential drains (M/G/1); and a stable
+    `FluidQueue` with one on/off source whose off periods are exponential. The answer is `reliable` if it has four
+    digits.
+
+    Raises:
+        InputError: If no solver covers the queue.
+
+    Example:
+        >>> import jaxq as jq
+        >>> waits = jq.LindleyQueue(work=jq.Exponential(mean=1), drain=jq.Exponential(mean=1.25))
+        >>> print(f"{jq.exact(waits, jq.Tail(170)).value:.4e}")
+        1.3711e-15
+    """
+    began = time.monotonic()
+    with jax.enable_x64(True):
+        queue, measure = checked_question(queue, measure)
+        if trace_of(queue):
+            raise InputError("traffic", "exact takes a model, not a Trace", "Use estimate, which replays it exactly")
+        check_stable(queue)
+        values = evident_values(queue, measure)
+        parts = [(slice(None), _solved(queue, measure))] if np.isnan(values).any() else []
+        answer = assemble(level_of(queue, measure), [*parts, (~np.isnan(values), known(values[~np.isnan(values)]))])
+    return dataclasses.replace(answer, seconds=time.monotonic() - began)
+
+
+def _solved(queue: Queue, measure: Measure) -> Estimate:
+    is_infinite = has_infinite_buffer(queue)
+    if (total := as_geometric_sum(queue)) and (is_infinite or isinstance(queue, FluidQueue)):
+        return _with_error("renewal_equation", *geometric.solve(queue, measure, total))
+    if isinstance(queue, LindleyQueue) and (
+        span := common_span(queue.work, queue.drain, also=0.0 if is_infinite else float(queue.buffer))
+    ):
+        if is_infinite:
+            return _with_error("ladder_heights", *lattice.infinite_buffer(queue, measure, span))
+        return _with_error("markov_chain", *lattice.finite_buffer(queue, measure, span))
+    raise InputError(
+        "queue",
+        "exact covers only Lindley queues on a lattice, M/G/1 queues with an infinite buffer, and one on/off source "
+        "with exponential off periods and a load below 1",
+        "Use estimate",
+    )
+
+
+def _with_error(method: str, value: np.ndarray, relative_error: np.ndarray | float) -> Estimate:
+    is_lost = value < _SMALLEST
+    notes = []
+    if (worst := np.max(np.where(is_lost, 0.0, relative_error))) > _FOUR_DIGITS:
+        notes.append(f"The numerical error may be as large as {worst:.2g} of the value. Compare with estimate.")
+    return Estimate(
+        value=np.where(is_lost, 0.0, value),
+        low=np.where(is_lost, 0.0, value / (1 + relative_error)),
+        high=np.where(is_lost, _SMALLEST, value * (1 + relative_error)),
+        std_error=0.0,
+        reliable=not notes,
+        notes=tuple(notes),
+        method=method,
+    )
