@@ -49,3 +49,17 @@ def on_off_loss(rng, paths, horizon, count, rate, alpha, minimum, off_mean, capa
             times[node], is_on[node] = switch, turns_on
         losses[path] = lost
     return losses, events
+
+
+@numba.njit(nogil=True, fastmath=True, error_model="numpy")
+def lindley_above(rng, paths, steps, alpha, minimum, drain_mean, level):
+    """The share of steps above `level` on each path, for Pareto work and an exponential drain."""
+    shares, inverse_alpha = np.empty(paths), 1 / alpha
+    for path in range(paths):
+        backlog, above = 0.0, 0
+        for _ in range(steps):
+            work = minimum * np.exp(rng.standard_exponential() * inverse_alpha)
+            backlog = max(backlog + work - drain_mean * rng.standard_exponential(), 0.0)
+            above += backlog > level
+        shares[path] = above / steps
+    return shares

@@ -2,9 +2,25 @@
 
 import math
 
+import jax
 import numpy as np
+import pytest
 
 import jaxq as jq
+
+
+def sparse(law, share):
+    return jq.Mixture(weights=[1 - share, share], components=[jq.Deterministic(value=0), law])
+
+
+ONE = jq.Deterministic(value=1)
+# Examples 10.3.5 and 10.3.9 of Jelenković (2000).
+ZETA = sparse(jq.Zeta(alpha=3), 0.5)
+CAPPED = jq.LindleyQueue(jq.Capped(base=sparse(jq.Zeta(alpha=2.8), 0.3), cap=300), ONE)
+
+
+def mg1(work, load):
+    return jq.LindleyQueue(work, jq.Exponential(mean=float(work.mean) / load))
 
 
 def pareto_sources(alpha=1.3, off=1 / 0.012, rate=2, count=10, minimum=1):
@@ -26,5 +42,10 @@ def relative_half_width(estimate):
     return np.max((estimate.high - estimate.low) / 2 / estimate.value)
 
 
-def finite_difference(function, x, step=1e-5):
-    return float(function(x * math.exp(step)) - function(x * math.exp(-step))) / (2 * x * math.sinh(step))
+def assert_gradients_match(formula, model, step=1e-5):
+    """Holds the gradient in every finite parameter of `model` against a central difference."""
+    leaves, shape = jax.tree.flatten(model)
+    for i, found in enumerate(jax.tree.leaves(jax.jit(jax.grad(formula))(model))):
+        if math.isfinite(x := leaves[i]):
+            up, down = (formula(shape.unflatten([*leaves[:i], x * (1 + h), *leaves[i + 1 :]])) for h in (step, -step))
+            assert x * found == pytest.approx(float(up - down) / (2 * step), rel=1e-3, abs=1e-5)

@@ -1,4 +1,5 @@
 import json
+import math
 import subprocess
 import sys
 
@@ -21,6 +22,12 @@ rate = 2
 on = { kind = "pareto", alpha = 1.3, minimum = 1 }
 off = { kind = "exponential", mean = 83.3 }
 """
+JOBS = """
+[queue]
+kind = "lindley"
+work = { kind = "exponential", mean = "10 ms" }
+drain = { kind = "exponential", mean = "12.5 ms" }
+"""
 
 
 @pytest.fixture
@@ -32,6 +39,8 @@ def run(tmp_path, monkeypatch, capsys):
     )
     (tmp_path / "units.toml").write_text(with_units.replace("= 1 }", '= "1 ms" }').replace("83.3", '"83.3 ms"'))
     (tmp_path / "packets.csv").write_text("No,Time,Length\n" + "".join(f"{n},{n // 4},100\n" for n in range(4000)))
+
+    (tmp_path / "jobs.toml").write_text(JOBS)
 
     def run(line):
         with pytest.raises(SystemExit) as stopped:
@@ -64,6 +73,18 @@ def test_a_trace_is_dimensioned(run):
     assert json.loads(out)["capacity"] == pytest.approx((0.75 * 400_000 - 400) / 999, rel=1e-5)
 
 
+@pytest.mark.parametrize("verb", ["estimate", "exact", "asymptotic"])
+def test_several_levels_of_a_queue_of_jobs(run, verb):
+    values = json.loads(run(f"{verb} jobs.toml --tail 100ms 1s --json")[1])["value"]
+    assert values == pytest.approx([0.8 * math.exp(-2), 0.8 * math.exp(-20)], rel=0.02, abs=0)
+    assert "P(backlog > 100 ms)" in run(f"{verb} jobs.toml --tail 100ms 1s")[1]
+
+
+def test_a_level_or_a_capacity_for_a_tail(run):
+    assert 1 <= json.loads(run("dimension jobs.toml --vary level --target 1.649e-9 --json")[1])["level"] < 1.05
+    assert "Mean drain" in run("dimension jobs.toml --tail 1s --target 1.649e-9")[1]
+
+
 def test_the_other_verbs(run):
     assert json.loads(run("asymptotic link.toml --loss --json")[1])["value"] == pytest.approx(3.6e-5, rel=0.02)
     assert "from" in run("bounds link.toml --full --capacity 19")[1]
@@ -82,7 +103,11 @@ def test_the_other_verbs(run):
         ("estimate link.toml --loss --rel-error nan", 2, "NaN"),
         ("estimate units.toml --loss", 2, "queue.capacity: it is missing"),
         ("dimension link.toml --loss 1e-9 --vary bufer", 2, "Did you mean 'buffer'"),
-        ("dimension packets.csv --loss 1e-2 --size-column Length", 2, "--buffer"),
+        ("dimension packets.csv --loss 1e-2 --size-column Length", 2, "finite buffer"),
+        ("estimate link.toml --los", 2, "--los"),
+        ("dimension link.toml --tail 5", 2, "--target"),
+        ("estimate jobs.toml --tail 4MB", 2, "a time"),
+        ("estimate jobs.toml --tail 1s --capacity 8ms", 2, "load is 1.25"),
         ("dimension link.toml --loss 1e-9 --vary buffer --capacity 0.5", 3, "overloaded"),
         ("dimension packets.csv --buffer 400 --loss 1e-9 --size-column Length", 3, "finer than the trace"),
         ("estimate link.toml --loss --max-seconds 1e-9", 3, "Not reliable"),

@@ -11,7 +11,8 @@ def test_example_1_is_not_sized_into_the_hole_of_the_theorem():
     assert 9.2 < design.queue.capacity < 9.5
     assert design.estimate.reliable
     assert design.estimate.high <= 1e-9
-    assert jq.asymptotic(design.formula_queue, jq.Loss(), method="smooth") == pytest.approx(1e-9, rel=1e-4, abs=0)
+    by_formula = jq.FluidQueue(pareto_sources(), design.formula_size, 1000)
+    assert jq.asymptotic(by_formula, jq.Loss(), method="smooth") == pytest.approx(1e-9, rel=1e-4, abs=0)
 
 
 @pytest.mark.parametrize(("vary", "slack"), [("capacity", 1.02), ("buffer", 1.07)])

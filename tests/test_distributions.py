@@ -79,10 +79,48 @@ def test_a_table_keeps_atoms_and_gaps():
     assert MIXTURE.mean == pytest.approx(0.15 + 3 + 0.02)
 
 
+COUNTS = np.arange(1, 2_000_000)
+
+
+@pytest.mark.parametrize(
+    ("law", "values", "masses"),
+    [
+        (jq.Geometric(mean=4), COUNTS, stats.geom.pmf(COUNTS, 0.25)),
+        (jq.Zeta(alpha=3.5), COUNTS, stats.zipf.pmf(COUNTS, 4.5)),
+        (jq.DiscretePareto(alpha=3.5), COUNTS, -np.diff(np.arange(1.0, 2_000_001) ** -3.5)),
+        (jq.Capped(base=jq.Zeta(alpha=3.5), cap=6.5), np.minimum(COUNTS, 6.5), stats.zipf.pmf(COUNTS, 4.5)),
+        (jq.Scaled(base=jq.Geometric(mean=4), factor=0.5), COUNTS / 2, stats.geom.pmf(COUNTS, 0.25)),
+    ],
+    ids=["geometric", "zeta", "discrete pareto", "capped", "scaled"],
+)
+def test_discrete_laws_match_direct_sums(law, values, masses):
+    x, mean = np.array([0, 0.4, 1, 2.5, 6, 100.25]), values @ masses
+    assert law.mean == pytest.approx(mean)
+    np.testing.assert_allclose(np.exp(law.log_survival(x)), [masses[values > at].sum() for at in x], rtol=1e-6)
+    stop_losses = [np.maximum(values - at, 0) @ masses for at in x]
+    np.testing.assert_allclose(np.exp(law.log_excess_survival(x)) * mean, stop_losses, rtol=1e-6)
+    drawn = np.asarray(sampler(law).value(draws()))
+    for value, mass in zip(values[:5], masses[:5], strict=True):
+        assert stats.binomtest(int((drawn == value).sum()), len(drawn), mass).pvalue > 1e-4
+
+
 def test_threefry_matches_jax():
     key, counters = jnp.array([7, 2**31 + 5], jnp.uint32), jnp.arange(64, dtype=jnp.uint32) * 99_991
     ours = bits.threefry((key[0], key[1]), counters[:32], counters[32:])
     np.testing.assert_array_equal(jnp.concatenate(ours), threefry_2x32(key, counters))
+
+
+def test_exponentials_are_accurate_and_never_negative():
+    high = np.unique(np.append(np.geomspace(1, 2**32 - 1, 100_000), 2**32 - np.arange(1, 2000))).astype(np.uint32)
+    found = np.asarray(bits.exponential_from_bits(jnp.asarray(high), jnp.zeros_like(high)))
+    np.testing.assert_allclose(found, -np.log(high / 2.0**32), rtol=2e-7, atol=1e-7)
+    assert not np.signbit(found).any()
+
+
+def test_the_two_exponentials_of_a_pair_are_independent():
+    left, right = bits.exponential_pairs(bits.make_key(2), jnp.arange(2000), jnp.zeros(2000, int), 500)
+    counts = np.histogram2d(np.exp(-left).ravel(), np.exp(-right).ravel(), bins=30, range=[[0, 1], [0, 1]])[0]
+    assert stats.chisquare(counts.ravel()).pvalue > 1e-4
 
 
 def test_exponentials_have_no_early_cap():

@@ -59,6 +59,7 @@ def test_a_mixture_passes_its_unit_to_its_components(tmp_path):
         ('"10 Gbit/s"', '"10 Gbit"', r"queue\.capacity.*a rate"),
         ('"10 Gbit/s"', '"2,5 Gbit/s"', "decimal point"),
         ('"10 Gbit/s"', "10 Gbit/s", "not valid TOML.*line 4"),
+        ('"exponential", mean = "1 min"', '"geometric", mean = 3', r"off.*scaled.*it has no unit"),
         ("count = 10", "count = true", r"traffic\[0\]\.count"),
         ("[queue]", "version = 2\n[queue]", "Upgrade jaxq"),
     ],

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import exponential_sources, finite_difference, pareto_sources
+from helpers import assert_gradients_match, exponential_sources, pareto_sources
 from oracles import pareto_terms, spectral
 
 import jaxq as jq
@@ -86,12 +86,7 @@ def test_the_smooth_formula_has_no_hole_below_a_critical_rate():
     ids=["theorem", "merged", "smooth", "bounds"],
 )
 def test_gradients_match_finite_differences(formula, link):
-    leaves, shape = jax.tree.flatten(link)
-    for i, found in enumerate(jax.tree.leaves(jax.jit(jax.grad(formula))(link))):
-        expected = finite_difference(
-            lambda x, i=i: formula(shape.unflatten([*leaves[:i], x, *leaves[i + 1 :]])), leaves[i]
-        )
-        assert found == pytest.approx(expected, rel=1e-3, abs=1e-6)
+    assert_gradients_match(formula, link)
 
 
 @pytest.mark.parametrize("is_double", [False, True])

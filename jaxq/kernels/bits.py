@@ -2,10 +2,17 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
+_ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
+# The polynomial that interpolates (log(1 + x) − x) / x² for 1 + x between √½ and √2.
+_LOG_SERIES = (
+    np.polynomial.Chebyshev.interpolate(lambda x: (np.log1p(x) - x) / x**2, 7, (0.5**0.5 - 1, 2**0.5 - 1))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef
+)
 
 
 def make_key(*words: int) -> np.ndarray:
@@ -20,7 +27,7 @@ def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array
     for group in range(5):
         for rotation in _ROTATIONS[group % 2]:
             left = left + right
-            right = ((right << rotation) | (right >> (32 - rotation))) ^ left
+            right = _rotate(right, rotation) ^ left
         left, right = left + schedule[(group + 1) % 3], right + schedule[(group + 2) % 3] + (group + 1)
     return left, right
 
@@ -28,19 +35,47 @@ def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array
 def exponential_from_bits(high: Array, low: Array) -> Array:
     """A float32 standard exponential from 64 bits. It reaches 45, where 23 bits would stop at 16."""
     scale = np.float32(2.0**-32)
-    return jnp.abs(jnp.log((high.astype(jnp.float32) + (low.astype(jnp.float32) + 0.5) * scale) * scale))
+    return _minus_log((high.astype(jnp.float32) + (low.astype(jnp.float32) + 0.5) * scale) * scale)
+
+
+def _minus_log(u: Array) -> Array:
+    """−log u for a normal float32 u ≤ 1. With no special cases to test for, it is much shorter than XLA's own."""
+    word = lax.bitcast_convert_type(u, jnp.int32)
+    octave = (word - _ROOT_HALF) >> 23
+    x = lax.bitcast_convert_type(word - (octave << 23), jnp.float32) - 1
+    square = x * x
+    # Terms are paired so that they do not wait on each other: the loop is bound by latency.
+    pairs = [
+        np.float32(even) + np.float32(odd) * x for even, odd in zip(_LOG_SERIES[::2], _LOG_SERIES[1::2], strict=True)
+    ]
+    rest = (pairs[0] + square * pairs[1]) + square * square * (pairs[2] + square * pairs[3])
+    return (-octave).astype(jnp.float32) * np.float32(np.log(2)) - (x + square * rest)
 
 
 def exponentials(key: Array, path: Array, first: Array, count: int, stride: int = 1) -> Array:
     """Draws `first`, `first + stride`, … of each path, shape (count, lanes). `first` may be negative."""
+    return exponential_from_bits(*_bits(key, path, first, count, stride))
+
+
+def _bits(key: Array, path: Array, first: Array, count: int, stride: int) -> tuple[Array, Array]:
     draw = first.astype(jnp.uint32)[None, :] + stride * jnp.arange(count, dtype=jnp.uint32)[:, None]
     # A path that outruns the 32-bit counter moves to another key.
     era = (first >> 32).astype(jnp.uint32)[None, :]
-    return exponential_from_bits(*threefry((key[0], key[1] + era), path.astype(jnp.uint32)[None, :], draw))
+    return threefry((key[0], key[1] + era), path.astype(jnp.uint32)[None, :], draw)
+
+
+def _rotate(word: Array, bits: int) -> Array:
+    return (word << bits) | (word >> (32 - bits))
 
 
 def exponential_pairs(key: Array, path: Array, first: Array, count: int) -> tuple[Array, Array]:
-    return exponentials(key, path, 2 * first, count, 2), exponentials(key, path, 2 * first + 1, count, 2)
+    """Two exponentials from each 64 bits, for the one kernel whose speed is that of its random numbers.
+
+    Each takes its leading 32 bits from its own word, and its trailing ones from the other's with the halves swapped.
+    So each is exact out to 45, and one's last digits only ever share bits with the other.
+    """
+    left, right = _bits(key, path, first, count, 1)
+    return exponential_from_bits(left, _rotate(right, 16)), exponential_from_bits(right, _rotate(left, 16))
 
 
 def step_exponentials(key: Array, path: Array, first_step: Array, steps: int, per_step: int) -> list[Array]:

@@ -11,7 +11,7 @@ from jaxq.kernels.bits import exponential_pairs
 from jaxq.kernels.machine import as_one_loop, kernel
 from jaxq.kernels.sampler import Sampler
 
-_BLOCK = 16
+_BLOCK = 32
 
 
 class Lanes(NamedTuple):
@@ -47,7 +47,7 @@ def logged(
     """Like `advance` for `count` steps, with the work of each and the lanes after it."""
 
     def step(lanes: Lanes, amounts: tuple[Array, Array]) -> tuple[Lanes, tuple[Array, Lanes]]:
-        after = _step(lanes, *amounts, buffer, None)
+        after = _step(lanes, amounts[0] - amounts[1], buffer, None)
         return after, (amounts[0], after)
 
     return lax.scan(step, lanes, _amounts(laws, key, path, first, count))
@@ -65,8 +65,8 @@ def _advance(
     def block(index: Array, lanes: Lanes) -> Lanes:
         first = steps[0] + index * _BLOCK
         work, drain = _amounts(laws, key, path, first, _BLOCK)
-        count = jnp.minimum(steps[1] - first, _BLOCK)
-        return lax.fori_loop(0, count, lambda i, lanes: _step(lanes, work[i], drain[i], buffer, levels), lanes)
+        net, count = work - drain, jnp.minimum(steps[1] - first, _BLOCK)
+        return lax.fori_loop(0, count, lambda i, lanes: _step(lanes, net[i], buffer, levels), lanes)
 
     return lax.fori_loop(0, (steps[1] - steps[0] + _BLOCK - 1) // _BLOCK, block, lanes)
 
@@ -76,9 +76,11 @@ def _amounts(laws: tuple[Sampler, Sampler], key: Array, path: Array, first: Arra
     return laws[0].value(for_work), laws[1].value(for_drain)
 
 
-def _step(lanes: Lanes, work: Array, drain: Array, buffer: Array, levels: Array | None) -> Lanes:
-    unbounded = lanes.backlog + (work.astype(float) - drain.astype(float))
-    backlog = jnp.clip(unbounded, 0.0, buffer)
+def _step(lanes: Lanes, net: Array, buffer: Array, levels: Array | None) -> Lanes:
+    unbounded = lanes.backlog + net.astype(float)
+    # Selects, unlike `clip`, need not pass on NaN, and are one instruction each.
+    backlog = jnp.where(unbounded > 0, unbounded, 0.0)
+    backlog = jnp.where(backlog < buffer, backlog, buffer)
     if levels is None:
-        return Lanes(backlog, lanes.total + jnp.maximum(unbounded - buffer, 0.0)[None])
+        return Lanes(backlog, lanes.total + jnp.where(unbounded > buffer, unbounded - buffer, 0.0)[None])
     return Lanes(backlog, lanes.total + jnp.where(backlog[None] >= levels[:, None], 1.0, 0.0))

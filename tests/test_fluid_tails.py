@@ -1,0 +1,81 @@
+import math
+
+import numpy as np
+import pytest
+from helpers import assert_agrees, exponential_sources, pareto_sources
+from oracles import spectral
+
+import jaxq as jq
+from jaxq.estimation import on_off
+
+
+def one_source(alpha=1.3, off=20, buffer=math.inf):
+    source = jq.OnOff(jq.Lomax(alpha=alpha, scale=1), jq.Exponential(mean=off), rate=3)
+    return jq.FluidQueue(source, 1.5, buffer)
+
+
+@pytest.mark.parametrize("buffer", [math.inf, 32])
+def test_a_curve_matches_the_spectral_solution(buffer):
+    levels, tail = [30, 0, 1, 7.5, 20], spectral(20, 1, 2.5, 1, 8.5, buffer)[2]
+    link = jq.FluidQueue(exponential_sources(), 8.5, buffer)
+    assert_agrees(jq.estimate(link, jq.Tail(levels)), [tail(level) for level in levels])
+    assert_agrees(jq.estimate(link, jq.Delay(2)), tail(17))
+
+
+def test_an_overloaded_finite_buffer_has_a_tail():
+    link, tail = jq.FluidQueue(exponential_sources(), 5.5, 10), spectral(20, 1, 2.5, 1, 5.5, 10)[2]
+    assert_agrees(jq.estimate(link, jq.Tail([1, 9, 10, 11])), [tail(1), tail(9), 0, 0])
+    assert_agrees(jq.simulate(link, jq.Tail([1, 9]), paths=64, horizon=1e5), [tail(1), tail(9)])
+
+
+@pytest.mark.parametrize(
+    ("buffer", "method"), [(math.inf, "conditional_monte_carlo"), (math.inf, "hazard_twist"), (3000, "hazard_twist")]
+)
+def test_one_source_whose_deep_strata_hold_most_of_the_answer(buffer, method):
+    link, measure = one_source(buffer=buffer), jq.Tail([10, 100])
+    assert_agrees(jq.estimate(link, measure, rel_error=0.03, method=method), jq.exact(link, measure).value)
+
+
+def test_a_wrong_closure_formula_shows_in_the_interval(monkeypatch):
+    """The formula falls like x^-2 and the truth like x^-0.3."""
+    monkeypatch.setattr(on_off, "log_unbounded_tail", lambda queue, level: -2 * math.log(level))
+    link = one_source()
+    answer, truth = jq.estimate(link, jq.Tail(10), method="hazard_twist", max_seconds=20), jq.exact(link, jq.Tail(10))
+    assert not answer.reliable or abs(answer.value - truth.value) < 4 * answer.std_error
+
+
+def test_two_classes_with_an_infinite_buffer():
+    link = jq.FluidQueue(pareto_sources(1.4, 30, 1, 20) + pareto_sources(1.9, 20, 4, 5), 9.5)
+    # By eight runs of an independent importance sampler.
+    assert_agrees(jq.estimate(link, jq.Tail(50)), 3.621e-4, 4.3e-6)
+
+
+def test_a_curve_costs_little_more_than_its_deepest_point():
+    link = jq.FluidQueue(pareto_sources(), 5)
+    deepest, curve = (jq.estimate(link, jq.Tail(levels)) for levels in (3000, np.geomspace(10, 3000, 12)))
+    assert curve.reliable
+    assert curve.steps < 2.5 * deepest.steps
+    assert_agrees(deepest, curve.value[-1], curve.std_error[-1])
+
+
+def test_sources_that_each_overflow_alone_follow_the_summed_formula():
+    link = jq.FluidQueue(pareto_sources(alpha=1.8, off=60), 1.5)
+    answer = jq.estimate(link, jq.Tail(1000))
+    assert_agrees(answer, float(jq.asymptotic(link, jq.Tail(1000))), 0.02 * answer.value)
+
+
+def test_an_unstable_link_is_refused():
+    with pytest.raises(jq.InputError, match=r"load is 1\.143.*above 5\.71429"):
+        jq.estimate(jq.FluidQueue(exponential_sources(), 5), jq.Tail(1))
+
+
+@pytest.mark.parametrize("measure", [jq.Tail(17), jq.Delay(2)], ids=str)
+def test_capacity_for_a_tail_or_a_delay(measure):
+    target = spectral(20, 1, 2.5, 1, 8.5, math.inf)[2](17)
+    assert 8.5 <= jq.dimension(jq.FluidQueue(exponential_sources(), 1), measure, target).queue.capacity < 8.5 * 1.02
+
+
+def test_the_tail_of_a_trace():
+    link = jq.FluidQueue(jq.Trace(np.arange(101.0), np.full(101, 4)), capacity=8)
+    np.testing.assert_allclose(jq.estimate(link, jq.Tail([0, 2])).value, [0.5, 0.25])
+    assert jq.dimension(link, jq.Delay(0), 0.25, vary="level").measure.time == pytest.approx(0.25, rel=1e-5)
