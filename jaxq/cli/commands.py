@@ -79,7 +79,7 @@ def dimension(
         )
     with output.showing_progress():
         question = read_question(file, source, vary)
-        target = getattr(wanted, name) if wanted.target is None else wanted.target
+        target: Any = getattr(wanted, name) if wanted.target is None else wanted.target
         if name == "loss_rate":
             target = question.quantity("--loss-rate", target, Dimension.RATE)
         settings: Any = effort.arguments() | {"buffer_delay": question.buffer_delay if vary == "capacity" else None}

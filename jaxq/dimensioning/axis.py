@@ -23,7 +23,7 @@ class Axis(eqx.Module):
     def at(self, size: Real) -> tuple[Queue, Measure]:
         queue, measure = self.queue, self.measure
         if self.vary == "level":
-            return queue, type(measure)(size)  # type: ignore[call-arg]
+            return queue, type(measure)(size)
         if self.vary == "buffer":
             return eqx.tree_at(lambda queue: queue.buffer, queue, size), measure
         return queue._resized(size, queue.buffer if self.buffer_delay is None else self.buffer_delay * size), measure

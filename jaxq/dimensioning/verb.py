@@ -13,7 +13,7 @@ from jaxq.dimensioning.steering import solve_formula
 from jaxq.errors import InputError, check_choice
 from jaxq.estimation.replay import replay_estimate, resolution
 from jaxq.estimation.verb import checked_goal, checked_run
-from jaxq.model.base import Number, rechecked
+from jaxq.model.base import Number
 from jaxq.model.estimate import Estimate
 from jaxq.model.measures import (
     Full,
@@ -111,7 +111,7 @@ def dimension(
             size = 0.0
         else:
             size, check = search.solve(by_formula)
-        queue, measure = map(rechecked, axis.at(size))
+        queue, measure = checked_question(*axis.at(size))
         return Design(queue=queue, measure=measure, estimate=check, formula_size=math.exp(by_formula))
 
 
@@ -136,7 +136,7 @@ def _checked_axis(queue: Queue, measure: Measure, vary: str, buffer_delay: float
 
 
 def _by_replay(axis: Axis, trace: Trace, target: float) -> Design:
-    queue, measure = map(rechecked, axis.at(least_size(axis, trace, target)))
+    queue, measure = checked_question(*axis.at(least_size(axis, trace, target)))
     check = replay_estimate(queue, measure)
     if target >= resolution(trace, measure):
         check = dataclasses.replace(check, high=check.value, reliable=True, notes=())

@@ -35,7 +35,7 @@ class ConditionalProblem(Problem):
         return np.log(self.total.busy * (np.asarray(terms.added) + 1)) - hazard_of(self.total.law, True, needed)
 
     def proposal(self) -> Twists:
-        """Half the paths are tilted. Untilted ones see only one huge term, and would miss a sum of many middling ones."""
+        """Half the paths are tilted. The others see only one huge term, and would miss many middling ones."""
         levels = np.array([corridor.level for corridor in self.corridors]) / self.total.unit
         octaves = np.unique(np.ceil(np.log2(np.maximum(levels, float(self.total.law.mean)) / max(levels[-1], 1e-300))))
         chosen = np.unique(octaves[np.linspace(0, len(octaves) - 1, _MOST_TILTS).round().astype(int)])

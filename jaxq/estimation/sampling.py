@@ -14,6 +14,7 @@ from jaxq.kernels import passage
 from jaxq.kernels.bits import make_key
 from jaxq.kernels.machine import on_every_core, stop_if_abandoned
 from jaxq.kernels.twist import TwistTables, twist_tables
+from jaxq.kernels.walk import Walk
 
 # Work between two looks at the clock, in steps times clocks: about a tenth of a second.
 _WORK_PER_CALL = 1e8
@@ -78,12 +79,8 @@ def _batch(
     for corridor in corridors:
         goes_as_high = twists.reach[:, 0] >= corridor.level
         if (stop := problem.stop(corridor.level)) != last_stop:
-            level, last_stop, finished = np.where(goes_as_high[twist], stop, -np.inf), stop, False
-            while not finished:
-                run.check_time()
-                stop_if_abandoned()
-                most_steps = _WORK_PER_CALL / (walk.clocks + 50)
-                batch, finished = passage.advance(walk, tables, key, batch, level, floor, most_steps)
+            level, last_stop = np.where(goes_as_high[twist], stop, -np.inf), stop
+            batch = _finish(walk, tables, key, batch, level, floor, run)
             outcome = passage.outcome(walk, batch, level, floor)
         lowest, log_scores = np.asarray(batch.position.lowest), problem.log_score(corridor.level, batch)
         deepest, shallowest = problem.ties.boundary(-np.array([corridor.depth, corridor.shallowest]))
@@ -95,3 +92,14 @@ def _batch(
         rows = outcome.features.rows(hits) if with_features else None
         found.append(Hits(log_scores[hits] - log_sum(log_ratios), lowest[hits], rows))
     return found, int(np.asarray(batch.position.steps).sum()) + passage.BATCH * max(walk.clocks, 1)
+
+
+def _finish(
+    walk: Walk, tables: TwistTables, key: np.ndarray, batch: passage.Batch, level: np.ndarray, floor: np.ndarray, run: Run
+) -> passage.Batch:
+    while True:
+        run.check_time()
+        stop_if_abandoned()
+        batch, finished = passage.advance(walk, tables, key, batch, level, floor, _WORK_PER_CALL / (walk.clocks + 50))
+        if finished:
+            return batch
