@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench
+.PHONY: run test lint examples bench
 
 run: .venv/.base
 	$(BIN)/jaxq dimension examples/uplink.toml --loss 1e-9
@@ -14,6 +14,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+examples: .venv/.dev
+	cd examples && for name in finite_buffer stair_wave waiting_time reserve; do ../$(BIN)/python $$name.py || exit 1; done
 
 bench: .venv/.bench
 	$(BIN)/python benchmarks/run.py

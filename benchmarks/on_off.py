@@ -45,7 +45,18 @@ def time_to_precision():
     return Row("Example 1, seconds to ±5%", ours, "Numba heap, extrapolated", peer, peer / ours, 10_000)
 
 
+def curve_cost():
+    queue, levels = jq.FluidQueue(link(*EXAMPLES[10]).traffic, CAPACITY), np.geomspace(10, 1000, 10)
+    curve, deepest = (
+        [jq.estimate(queue, jq.Tail(asked), seed=seed) for seed in range(4)][1:] for asked in (levels, levels[-1])
+    )
+    for name, field, unit in (("M events", "steps", 1e6), ("seconds", "seconds", 1)):
+        ours, peer = (statistics.median(getattr(run, field) for run in runs) / unit for runs in (curve, deepest))
+        yield Row(f"Example 1, tail at 10 levels, {name}", ours, "its deepest level alone", peer, peer / ours)
+
+
 def rows():
     yield forward_rate(10, target=3)
     yield forward_rate(50, target=1.5)
     yield time_to_precision()
+    yield from curve_cost()

@@ -1,5 +1,6 @@
 """Answers reached without jaxq's methods."""
 
+import functools
 import itertools
 import math
 
@@ -7,11 +8,8 @@ import mpmath
 import numpy as np
 
 
-def spectral(count, on, off, rate, capacity, buffer):
-    """Exponential on/off sources by the eigenvectors of Anick, Mitra and Sondhi, in 60 digits.
-
-    Returns the loss rate, P(full) and the function P(Q > x).
-    """
+@functools.cache
+def _modes(count, on, off, rate, capacity):
     with mpmath.workdps(60):
         states, p = range(count + 1), mpmath.mpf(on) / (mpmath.mpf(on) + off)
         law = [math.comb(count, k) * p**k * (1 - p) ** (count - k) for k in states]
@@ -23,7 +21,16 @@ def spectral(count, on, off, rate, capacity, buffer):
                     system[j, k] += flow / drift[j]
                     system[k, k] -= flow / drift[k]
         roots, vectors = mpmath.eig(system)
-        roots = [mpmath.re(root) for root in roots]
+        return states, law, drift, [mpmath.re(root) for root in roots], vectors
+
+
+def spectral(count, on, off, rate, capacity, buffer):
+    """Exponential on/off sources by the eigenvectors of Anick, Mitra and Sondhi, in 60 digits.
+
+    Returns the loss rate, P(full) and the function P(Q > x).
+    """
+    states, law, drift, roots, vectors = _modes(count, on, off, rate, capacity)
+    with mpmath.workdps(60):
         end = min(buffer, 1e9)
 
         def mode(i, x):

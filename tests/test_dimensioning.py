@@ -16,7 +16,7 @@ def test_example_1_is_not_sized_into_the_hole_of_the_theorem():
 
 
 @pytest.mark.parametrize(("vary", "slack"), [("capacity", 1.02), ("buffer", 1.07)])
-@pytest.mark.parametrize(("capacity", "buffer", "which"), [(8.5, 20, 0), (8.5, 3, 1), (5.5, 2, 0)])
+@pytest.mark.parametrize(("capacity", "buffer", "which"), [(8.5, 20, 0), (8.5, 3, 1), (6.5, 2, 0)])
 def test_light_tails_where_no_formula_applies(capacity, buffer, which, vary, slack):
     link, measure = jq.FluidQueue(exponential_sources(), capacity, buffer), [jq.LossRate(), jq.Full()][which]
     design = jq.dimension(link, measure, spectral(20, 1, 2.5, 1, capacity, buffer)[which], vary=vary)

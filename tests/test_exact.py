@@ -63,7 +63,7 @@ def test_a_simple_walk_keeps_its_digits_at_1e_minus_60():
 @pytest.mark.parametrize("drain", [jq.Deterministic(value=5), jq.Geometric(mean=3)], ids=["five", "geometric"])
 def test_ladder_heights_match_the_chain_of_a_large_buffer(drain):
     work, measure = jq.Capped(base=jq.DiscretePareto(alpha=1.5), cap=20), jq.Tail([0, 7, 60])
-    unbounded, large = (jq.exact(jq.LindleyQueue(work, drain, buffer), measure) for buffer in (math.inf, 1500))
+    unbounded, large = (jq.exact(jq.LindleyQueue(work, drain, buffer), measure) for buffer in (math.inf, 900))
     assert (unbounded.method, large.method) == ("ladder_heights", "markov_chain")
     np.testing.assert_allclose(unbounded.value, large.value, rtol=1e-8)
 

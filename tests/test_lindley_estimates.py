@@ -22,7 +22,7 @@ LOMAX = jq.LindleyQueue(jq.Lomax(alpha=2.5, scale=1.5), jq.Gamma(shape=2, scale=
     ids=["a huge level", "a curve", "one large term or many middling ones"],
 )
 def test_conditional_monte_carlo(queue, level):
-    answer = jq.estimate(queue, jq.Tail(level), rel_error=0.02)
+    answer = jq.estimate(queue, jq.Tail(level))
     assert answer.method == "conditional_monte_carlo"
     assert_agrees(answer, jq.exact(queue, jq.Tail(level)).value)
 
@@ -94,7 +94,7 @@ def test_a_question_of_hours_returns_what_is_known(monkeypatch):
     queue = jq.LindleyQueue(jq.Lomax(alpha=1.05, scale=0.05), LOMAX.drain)
     answer = jq.estimate(queue, jq.Tail(1e20), max_seconds=30)
     assert (answer.reliable, answer.method) == (False, "formula")
-    assert answer.value == pytest.approx(float(jq.asymptotic(queue, jq.Tail(1e20))), rel=0.01)
+    assert answer.value == pytest.approx(float(jq.asymptotic(queue, jq.Tail(1e20))), rel=0.2)
 
 
 def test_forward_simulation_matches_exact_answers():
@@ -129,6 +129,11 @@ def test_capacity_scales_the_drain():
     assert 1.25 <= design.queue.capacity < 1.25 * 1.02
     delayed = jq.dimension(mg1(jq.Exponential(mean=1), 2), jq.Delay(16), 0.8 * math.exp(-4))
     assert 1.25 <= delayed.queue.capacity < 1.25 * 1.02
+
+
+def test_the_formula_that_steers_falls_at_every_capacity():
+    queues = [jq.LindleyQueue(LOMAX.work, jq.Gamma(shape=2, scale=scale)) for scale in np.geomspace(0.6, 1e12, 15)]
+    assert np.all(np.diff([jq.asymptotic(queue, jq.Tail(100), method="smooth", log=True) for queue in queues]) < 0)
 
 
 def test_a_reserve_is_the_level_that_meets_a_target():

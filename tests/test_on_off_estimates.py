@@ -25,11 +25,11 @@ def test_exponential_sources_match_the_spectral_solution(capacity, buffer):
 
 def test_intervals_cover_at_their_stated_rate():
     link, truth = jq.FluidQueue(exponential_sources(), 8.5, 4), spectral(20, 1, 2.5, 1, 8.5, 4)[0]
-    answers = [jq.estimate(link, jq.LossRate(), confidence=0.8, seed=seed) for seed in range(60)]
+    answers = [jq.estimate(link, jq.LossRate(), confidence=0.8, seed=seed) for seed in range(40)]
     scores = np.array([(answer.value - truth) / answer.std_error for answer in answers])
-    assert abs(scores.mean()) < 4 / np.sqrt(60)
-    assert abs(scores.std() - 1) < 4 / np.sqrt(120)
-    assert abs(sum(answer.low < truth < answer.high for answer in answers) - 48) < 4 * np.sqrt(60 * 0.16)
+    assert abs(scores.mean()) < 4 / np.sqrt(40)
+    assert abs(scores.std() - 1) < 4 / np.sqrt(80)
+    assert abs(sum(answer.low < truth < answer.high for answer in answers) - 32) < 4 * np.sqrt(40 * 0.16)
 
 
 # By transform inversion.

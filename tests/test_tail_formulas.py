@@ -112,6 +112,14 @@ def test_gradients_match_finite_differences(queue, measure, method):
     assert_gradients_match(lambda question: jq.asymptotic(*question, method=method, log=True), (queue, measure))
 
 
+def test_tracing_does_not_switch_to_a_formula_that_does_not_apply():
+    formula = jax.jit(lambda queue: jq.asymptotic(queue, jq.Tail(30), log=True))
+    light = mg1(jq.Weibull(shape=2, scale=1), 0.8)
+    assert formula(light) == pytest.approx(math.log(jq.exact(light, jq.Tail(30)).value), abs=0.01)
+    several = jq.FluidQueue(pareto_sources(), 5)
+    assert formula(several) == pytest.approx(float(jq.asymptotic(several, jq.Tail(30), method="smooth", log=True)))
+
+
 def test_levels_may_be_mapped_in_single_precision():
     with jax.enable_x64(False):
         for queue in (STAIRS, mg1(jq.Exponential(mean=1), 0.8)):

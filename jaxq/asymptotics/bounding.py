@@ -12,7 +12,6 @@ from jaxq.asymptotics.evaluation import evaluate
 from jaxq.asymptotics.lindley import log_stop_loss
 from jaxq.errors import InputError
 from jaxq.model.base import Real, is_known
-from jaxq.model.distribution import TailKind
 from jaxq.model.measures import Measure, check_stable, has_infinite_buffer, is_loss, is_strict, level_of, loss_unit
 from jaxq.model.queues import FluidQueue, LindleyQueue, Queue
 from jaxq.model.special import safe_log
@@ -47,7 +46,7 @@ def bounds(queue: Queue, measure: Measure) -> Bounds:
 def _kingman(queue: LindleyQueue, measure: Measure) -> Bounds:
     """P(Q > x) ≤ e^(−θx). Below, the drift of (Q − x)⁺ is 0, which gives E(step − x)⁺ / (headroom + E(step − x)⁺)."""
     check_stable(queue)
-    if not is_strict(measure) or queue.work._tail_kind() >= TailKind.SUBEXPONENTIAL or is_known(queue.utilisation >= 1):
+    if not is_strict(measure) or is_known(queue.work._is_heavy()) or is_known(queue.utilisation >= 1):
         raise InputError(
             "queue",
             "the only bounds for a Lindley queue are on Tail or Delay, with light-tailed work and a load below 1",
@@ -56,7 +55,7 @@ def _kingman(queue: LindleyQueue, measure: Measure) -> Bounds:
     level = jnp.asarray(level_of(queue, measure))
     beyond = jnp.exp(log_stop_loss(queue.work, level + queue.capacity))
     low = jnp.where(has_infinite_buffer(queue), beyond / (queue.capacity - queue.mean_rate + beyond), 0.0)
-    high = jnp.exp(-walk_exponent(queue.work, queue.drain) * level)
+    high = jnp.where(queue.work._is_heavy(), 1.0, jnp.exp(-walk_exponent(queue.work, queue.drain) * level))
     return Bounds(low, jnp.where((level >= queue.buffer) | queue._stays_empty(), 0.0, high))
 
 

@@ -6,6 +6,7 @@ from jax import Array
 from jaxq.asymptotics.combinations import least_exponent_sum, lifts, log_long_probabilities
 from jaxq.asymptotics.evaluation import check_covered, warn
 from jaxq.asymptotics.on_off import Ways, ways_to_fill
+from jaxq.asymptotics.smooth import log_smooth
 from jaxq.errors import InputError
 from jaxq.model.base import is_known, is_traced
 from jaxq.model.distribution import TailKind
@@ -19,7 +20,11 @@ def log_large_buffer(queue: FluidQueue, measure: Measure) -> Array:
     """Classes with a lighter kind of tail count by their mean rate (reduced load)."""
     check_covered(queue, measure)
     if is_strict(measure):
-        return _log_one_long_period(queue, jnp.asarray(level_of(queue, measure)))
+        log_value = _log_one_long_period(queue, jnp.asarray(level_of(queue, measure)))
+        if not is_traced(queue):
+            return log_value
+        # A traced queue that needs several long periods cannot be refused, and 0 would be a confident wrong answer.
+        return jnp.where(log_value > -jnp.inf, log_value, log_smooth(queue, measure))
     ways = _minimal_ways(queue)
     if is_loss(measure):
         return ways.log_loss_rate() - jnp.log(loss_unit(queue, measure))
@@ -51,7 +56,7 @@ def _log_one_long_period(queue: FluidQueue, level: Array) -> Array:
     classes, headroom = _heaviest_classes(queue), queue.capacity - queue.mean_rate
     _minimal_ways(queue)
     lift = lifts(classes)
-    if not is_traced(headroom) and not is_traced(lift):
+    if is_known(lift <= headroom):
         _refuse_several_long_periods(queue, lift > headroom)
     terms = []
     for i, sources in enumerate(classes):
@@ -68,7 +73,7 @@ def _refuse_several_long_periods(queue: FluidQueue, suffices: Array) -> None:
     if classes[0].on._tail_kind() == TailKind.POWER:
         least = float(least_exponent(queue))
         others = [sources for sources, alone in zip(classes, suffices, strict=True) if not alone]
-        if not others or least_exponent_sum(others, queue.capacity - queue.mean_rate) > least * (1 + 1e-9):
+        if least_exponent_sum(others, queue.capacity - queue.mean_rate) > least * (1 + 1e-9):
             return
         known = f"Theory gives only that P(Q > x) falls like x^-{least:.6g}, as decay_exponent does, and no constant"
     elif suffices.any():

@@ -1,7 +1,7 @@
 """Formulas for a Lindley queue: which theorem covers the question (Jelenković, 2000, section 10.3)."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxq.asymptotics.cramer import cramer_lundberg
 from jaxq.asymptotics.evaluation import check_covered, warn
@@ -22,7 +22,7 @@ def log_stop_loss(law: Distribution, level: Real) -> Array:
 
 def log_large_buffer(queue: LindleyQueue, measure: Measure) -> Array:
     check_covered(queue, measure)
-    work, level, drift = queue.work, jnp.asarray(level_of(queue, measure)), queue.capacity - queue.mean_rate
+    work, level = queue.work, jnp.asarray(level_of(queue, measure))
     is_heavy = work._tail_kind() >= TailKind.SUBEXPONENTIAL
     if isinstance(measure, Full) or (is_loss(measure) and not is_heavy):
         raise InputError(
@@ -32,15 +32,25 @@ def log_large_buffer(queue: LindleyQueue, measure: Measure) -> Array:
         )
     if is_loss(measure):
         return log_stop_loss(work, queue.buffer) - jnp.log(loss_unit(queue, measure))
-    if is_heavy:
-        return log_stop_loss(work, level) - jnp.log(drift)
     if isinstance(work, Capped) and work.base._tail_kind() == TailKind.POWER:
         _check_stair_wave(queue, level / work.cap)
-        return log_stair_wave(work, drift, level.ravel()).reshape(level.shape)
+        return log_stair_wave(work, queue.capacity - queue.mean_rate, level.ravel()).reshape(level.shape)
     if work._tail_kind() == TailKind.CAPPED:
         warn("For capped heavy tails the Cramér–Lundberg formula holds only at levels of many caps: use estimate.")
-    theta, log_constant = cramer_lundberg(work, queue.drain)
-    if not is_traced((work._lattice(), queue.drain._lattice())) and (span := common_span(work, queue.drain)):
+    if is_traced(work._is_heavy()):
+        return lax.cond(work._is_heavy(), _log_pakes, _log_cramer_lundberg, queue, level)
+    return (_log_pakes if is_heavy else _log_cramer_lundberg)(queue, level)
+
+
+def _log_pakes(queue: LindleyQueue, level: Array) -> Array:
+    return log_stop_loss(queue.work, level) - jnp.log(queue.capacity - queue.mean_rate)
+
+
+def _log_cramer_lundberg(queue: LindleyQueue, level: Array) -> Array:
+    theta, log_constant = cramer_lundberg(queue.work, queue.drain)
+    if not is_traced((queue.work._lattice(), queue.drain._lattice())) and (
+        span := common_span(queue.work, queue.drain)
+    ):
         passed = span * (jnp.floor(level / span + 1e-9) + 1)
         return log_constant + jnp.log(theta * span / -jnp.expm1(-theta * span)) - theta * passed
     return log_constant - theta * level

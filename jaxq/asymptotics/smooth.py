@@ -75,7 +75,7 @@ def _fluid_terms(ways: Ways, headroom: Real) -> _Terms:
 @jax.jit
 def _lindley_terms(queue: LindleyQueue, headroom: Real, level: Real) -> _Terms:
     """One large arrival, plus Kingman's term for many that are each under half the level."""
-    theta = exponent(on_grid(queue.work, level / 2 + queue.capacity + queue.mean_rate), on_grid(queue.drain))
+    theta = exponent(on_grid(queue.work, level / 2 + 2 * queue.mean_rate), on_grid(queue.drain))
     log_one = log_stop_loss(queue.work, level + queue.capacity)
     log_many = jnp.where(headroom > 0, -theta * level, 0.0)
     log_loss_rate = log_sum(jnp.stack([log_one, log_many + safe_log(jnp.abs(headroom))]))

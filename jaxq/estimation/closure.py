@@ -53,9 +53,13 @@ def disagreement(closure: Closure, previous: Evidence, last: Evidence) -> tuple[
     """How far the total moved when the last stratum was added, and the standard error of that."""
     earlier, later = closure.previous_ratio, 1 + closure.last_ratio
     moved = abs(later * last.mean - earlier * previous.mean)
+    noise = math.hypot(later * last.std_error, earlier * previous.std_error)
+    # What is clearly not noise may recur in every deeper stratum, shrinking only as fast as the strata do.
+    shrink = min(last.mean / previous.mean if previous.mean else 1.0, 0.9)
+    moved += max(moved - 2.5 * noise, 0.0) * shrink / (1 - shrink)
     # A stratum in which nothing was seen says nothing of what lies beyond, so there the formula has the last word.
     unseen = closure.formula_remainder if last.effective_number < 3 else 0.0
-    return max(moved, unseen), math.hypot(later * last.std_error, earlier * previous.std_error)
+    return max(moved, unseen), noise
 
 
 class Ledger:

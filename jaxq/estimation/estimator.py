@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxq.asymptotics.smooth import log_smooth
 from jaxq.errors import InputError
+from jaxq.estimation import strata
 from jaxq.estimation.closure import Ledger
 from jaxq.estimation.conditional import conditional_problem
 from jaxq.estimation.evidence import Evidence
@@ -16,7 +17,6 @@ from jaxq.estimation.problem import Corridor, Problem, TunableProblem
 from jaxq.estimation.replay import replay_estimate
 from jaxq.estimation.sampling import OutOfTime, Run, sample
 from jaxq.estimation.stopping import Goal, conclude, gather
-from jaxq.estimation.strata import Strata
 from jaxq.estimation.twists import Twists, untwisted
 from jaxq.kernels.passage import BATCH
 from jaxq.kernels.sampler import LARGEST_DRAW
@@ -105,9 +105,7 @@ class Estimator:
         if method == "exponential_tilt":
             raise _unsuited(method, "a LindleyQueue with a load below 1 and light-tailed work")
 
-        strata = Strata(problem, goal, run, is_plain=method == "plain")
-        ledgers = strata.solve(self.tuned)
-        self.tuned = strata.stages[0].tuned
+        ledgers, self.tuned = strata.solve(problem, goal, run, self.tuned, is_plain=method == "plain")
         return "plain" if method == "plain" else "hazard_twist", ledgers
 
 

@@ -95,7 +95,13 @@ def _batch(
 
 
 def _finish(
-    walk: Walk, tables: TwistTables, key: np.ndarray, batch: passage.Batch, level: np.ndarray, floor: np.ndarray, run: Run
+    walk: Walk,
+    tables: TwistTables,
+    key: np.ndarray,
+    batch: passage.Batch,
+    level: np.ndarray,
+    floor: np.ndarray,
+    run: Run,
 ) -> passage.Batch:
     while True:
         run.check_time()

@@ -26,23 +26,40 @@ class Goal(NamedTuple):
         return self.rel_error / z_score(self.confidence)
 
 
-def gather(problem: Problem, twists: Twists, ledgers: list[Ledger], goal: Goal, run: Run) -> list[Ledger]:
-    """Fills a ledger for each corridor. Rounds are sized from the data alone, so a seed repeats."""
-    batches = _FIRST_BATCHES
+def gather(
+    problem: Problem, twists: Twists, ledgers: list[Ledger], goal: Goal, run: Run, *, hands_over: bool = False
+) -> list[Ledger]:
+    """Fills each corridor's ledger until it meets the goal. Rounds are sized from the data alone, so a seed repeats.
+
+    With `hands_over`, lower levels get only one more round once the top one has met the goal.
+    """
+    batches, unfinished = _FIRST_BATCHES, list(zip(problem.corridors, ledgers, strict=True))
+    lagging = 0
     with contextlib.suppress(OutOfTime):
         while True:
-            for found in sample(problem, problem.corridors, twists, batches, run):
-                for ledger, hits in zip(ledgers, found, strict=True):
+            corridors = [corridor for corridor, _ in unfinished]
+            twists = twists.only(twists.reach[:, 0] >= corridors[0].level)
+            for found in sample(problem, corridors, twists, batches, run):
+                for (_, ledger), hits in zip(unfinished, found, strict=True):
                     ledger.add(hits)
-                worst = max(ledgers, key=lambda ledger: ledger.relative_error)
+                worst = max((ledger for _, ledger in unfinished), key=lambda ledger: ledger.relative_error)
                 width = min(worst.relative_error * z_score(goal.confidence), 9.99)
                 progress.report(f"{worst.total.mean:.3g} ±{width:.1%} after {worst.total.paths:,} paths")
-            if not any(shortcomings(ledger, goal) for ledger in ledgers):
+            if not (
+                unfinished := [(corridor, ledger) for corridor, ledger in unfinished if shortcomings(ledger, goal)]
+            ):
                 break
-            if any(ledger.needs_depth(goal.relative_std_error) for ledger in ledgers):
+            if ledgers[-1].needs_depth(goal.relative_std_error):
+                break
+            # These twists serve the top level. One that lags far behind it is better off with a run of its own.
+            lagging += hands_over and unfinished[-1][1] is not ledgers[-1]
+            if lagging > 1 or (
+                lagging and min(ledger.relative_error for _, ledger in unfinished) > 2 * goal.relative_std_error
+            ):
                 break
             # Aim past the goal. Creeping up on it would stop most often just when the variance is underestimated.
-            growth = min(max(1.15 * (worst.relative_error / goal.relative_std_error) ** 2, 1.3), 4.0)
+            pace = ledgers[-1] if hands_over and not lagging else worst
+            growth = min(max(1.15 * (pace.relative_error / goal.relative_std_error) ** 2, 1.3), 4.0)
             batches = 2 * math.ceil((growth - 1) * worst.total.paths / BATCH / 2)
     return ledgers
 

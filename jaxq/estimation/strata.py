@@ -1,26 +1,45 @@
 """Estimates by the hazard twist: one mixture over every level and every stratum of depth."""
 
+import contextlib
 import dataclasses
 import math
+
+import numpy as np
 
 from jaxq.estimation.closure import LARGEST_RATIO, Closure, Ledger, closure_for, disagreement
 from jaxq.estimation.problem import Corridor, TunableProblem
 from jaxq.estimation.sampling import OutOfTime, Run
-from jaxq.estimation.stopping import Goal, gather
+from jaxq.estimation.stopping import Goal, gather, shortcomings
 from jaxq.estimation.tuning import Stage, climb, tune
 from jaxq.estimation.twists import Twists, mix, untwisted
 
 _LEAST_SHARE = 0.02
 
 
+def solve(
+    problem: TunableProblem, goal: Goal, run: Run, warm: Twists | None, *, is_plain: bool
+) -> tuple[list[Ledger], Twists]:
+    """A ledger for each corridor, and the twist for the top one. Levels that its paths leave unfinished start again."""
+    strata = _Strata(problem, goal, run, is_plain)
+    ledgers = strata.solve(warm)
+    left = [index for index, ledger in enumerate(ledgers[:-1]) if shortcomings(ledger, goal)]
+    if left:
+        with contextlib.suppress(OutOfTime):
+            rest = dataclasses.replace(problem, corridors=tuple(problem.corridors[index] for index in left))
+            for index, ledger in zip(left, solve(rest, goal, run, None, is_plain=is_plain)[0], strict=True):
+                if not shortcomings(ledger, goal) or ledger.relative_error < ledgers[index].relative_error:
+                    ledgers[index] = ledger
+    return ledgers, strata.stages[0].tuned
+
+
 @dataclasses.dataclass
-class Strata:
+class _Strata:
     """The stages for the lower levels, and those for the top level at doubling depths."""
 
     problem: TunableProblem
     goal: Goal
     run: Run
-    is_plain: bool = False
+    is_plain: bool
     lower: list[Stage] = dataclasses.field(default_factory=list)
     stages: list[Stage] = dataclasses.field(default_factory=list)
 
@@ -30,22 +49,20 @@ class Strata:
         while self._is_too_shallow():
             self._deepen()
         ledgers = self._gather()
-        try:
-            while any(ledger.needs_depth(self.goal.relative_std_error) for ledger in ledgers):
+        with contextlib.suppress(OutOfTime):
+            while ledgers[-1].needs_depth(self.goal.relative_std_error):
                 self._deepen()
                 deeper = self._gather()
-                ledgers = min(ledgers, deeper, key=lambda found: max(ledger.relative_error for ledger in found))
+                ledgers = min(ledgers, deeper, key=lambda found: found[-1].relative_error)
                 self.run.check_time()
                 ledgers = deeper
-        except OutOfTime:
-            pass
         return ledgers
 
     def _begin(self, warm: Twists | None) -> None:
         corridors = self.problem.corridors
         top = corridors[-1]
-        depth = max(top.level / 2, self.problem.dip)
-        first = Corridor(top.level, self._deepest if self._deepest <= 2 * depth else depth)
+        depth = max(top.level / 4, self.problem.dip)
+        first = Corridor(top.level, self._deepest if self._deepest <= 3 * depth else depth)
         if self.is_plain:
             self.stages = [self._plain(first)]
             return
@@ -87,11 +104,13 @@ class Strata:
         # Unless the walk restarts, the formula's ratios are right only once the depth dwarfs the level.
         doubt = 0.0 if self.problem.restarts else remainder * (level + self.problem.dip) / (8 * depth)
         is_flat = closure.last_ratio > 0.9 * LARGEST_RATIO and remainder > allowed
-        return is_flat or doubt > allowed or (moved > 2 * noise and moved > allowed)
+        # The first stratum also holds the paths that never sink, so it is a poor test of the formula's ratios.
+        is_untested = len(self.stages) < 3 and last.mean + remainder > allowed
+        return is_flat or is_untested or doubt > allowed or (moved > 2 * noise and moved > allowed)
 
     def _gather(self) -> list[Ledger]:
         ledgers = [Ledger(self._closure(corridor)) for corridor in self.problem.corridors]
-        return gather(self.problem, self._mixture(ledgers[-1].closure), ledgers, self.goal, self.run)
+        return gather(self.problem, self._mixture(ledgers[-1].closure), ledgers, self.goal, self.run, hands_over=True)
 
     def _mixture(self, closure: Closure | None) -> Twists:
         """Paths in Neyman's proportion for the strata, and for each lower level as many as it needs by itself."""
@@ -109,9 +128,17 @@ class Strata:
         paths = [spread / cost * effort for spread, cost in zip(spreads, costs, strict=True)]
         least = _LEAST_SHARE * sum(paths) or 1.0
         return mix(
-            *((2 * _spread(stage) ** 2, stage.proposal) for stage in self.lower),
+            *(
+                (min(_spread(stage) ** 2, sum(paths) / len(self.lower)) + least, _leanest(stage.proposal))
+                for stage in self.lower
+            ),
             *((max(count, least), stage.proposal) for count, stage in zip(paths, self.stages, strict=True)),
         )
+
+
+def _leanest(proposal: Twists) -> Twists:
+    """The tuned twist and its main defences. Every twist is paid for at every level, and higher ones defend too."""
+    return proposal.only(np.argsort(-proposal.shares, kind="stable")[:4])
 
 
 def _spread(stage: Stage) -> float:

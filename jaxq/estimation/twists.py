@@ -35,6 +35,11 @@ class Twists:
     def __len__(self) -> int:
         return len(self.shares)
 
+    def only(self, kept: np.ndarray) -> "Twists":
+        return Twists(
+            self.factors[kept], self.chances[kept], self.shares[kept] / self.shares[kept].sum(), self.reach[kept]
+        )
+
     def up_to(self, level: float, depth: float) -> "Twists":
         return dataclasses.replace(self, reach=np.tile([level, depth], (len(self), 1)))
 

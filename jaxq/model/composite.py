@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
@@ -51,6 +52,9 @@ class Mixture(Distribution):
 
     def _tail_kind(self) -> TailKind:
         return max(law._tail_kind() for law in self.components)
+
+    def _is_heavy(self) -> Any:
+        return functools.reduce(operator.or_, (law._is_heavy() for law in self.components))
 
     def _tail_exponent(self) -> Real:
         return _extreme(jnp.minimum, min, [law._tail_exponent() for law in self.components])
@@ -127,6 +131,9 @@ class Scaled(Distribution):
 
     def _tail_kind(self) -> TailKind:
         return self.base._tail_kind()
+
+    def _is_heavy(self) -> Any:
+        return self.base._is_heavy()
 
     def _tail_exponent(self) -> Real:
         return self.base._tail_exponent()

@@ -1,7 +1,7 @@
 """Distributions with a density."""
 
 import math
-from typing import Annotated
+from typing import Annotated, Any
 
 import equinox as eqx
 import jax
@@ -101,6 +101,9 @@ class Weibull(Distribution):
 
     def _tail_kind(self) -> TailKind:
         return TailKind.SUBEXPONENTIAL if is_traced(self.shape) or self.shape < 1 else TailKind.LIGHT
+
+    def _is_heavy(self) -> Any:
+        return self.shape < 1
 
 
 class LogNormal(Distribution):

@@ -76,7 +76,12 @@ class Distribution(Model):
         return ()
 
     def _tail_kind(self) -> TailKind:
+        """Where this hangs on a traced value, the heavier of the possible kinds."""
         return TailKind.LIGHT
+
+    def _is_heavy(self) -> Any:
+        """Whether the tail is at least subexponential. Unlike the kind, this may be traced."""
+        return self._tail_kind() >= TailKind.SUBEXPONENTIAL
 
     def _tail_exponent(self) -> Real:
         """The alpha of a power tail."""

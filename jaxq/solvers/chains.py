@@ -18,18 +18,20 @@ def stationary(moves: Array, longest_fall: int | None = None) -> Array:
     states, band = jnp.arange(size), min(longest_fall or size, size)
     incoming = moves.T  # rows are contiguous, and a band of columns is what changes
 
-    def censor(incoming: Array, last: Array) -> tuple[Array, Array]:
+    # The next row is taken from the window and carried over, which lets XLA update the matrix in place.
+    def censor(carry: tuple[Array, Array], last: Array) -> tuple[tuple[Array, Array], Array]:
+        incoming, row = carry
         first = jnp.maximum(last - band, 0)
         window = lax.dynamic_slice_in_dim(incoming, first, band)
         leaving = jnp.where(first + jnp.arange(band) < last, window[:, last], 0.0)
-        entering = jnp.where(states < last, incoming[last], 0.0) / jnp.maximum(leaving.sum(), 1e-30)
+        entering = jnp.where(states < last, row, 0.0) / jnp.maximum(leaving.sum(), 1e-30)
         window = window + leaving[:, None] * entering[None, :]
-        return lax.dynamic_update_slice_in_dim(incoming, window, first, axis=0), entering
+        return (lax.dynamic_update_slice_in_dim(incoming, window, first, axis=0), window[last - 1 - first]), entering
 
     def restore(law: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
         state, entering = step
         law = law.at[state].set(law @ entering)
         return law / law.sum(), None
 
-    _, entering = lax.scan(censor, incoming, states[1:], reverse=True)
+    _, entering = lax.scan(censor, (incoming, incoming[-1]), states[1:], reverse=True)
     return lax.scan(restore, jnp.zeros(size, moves.dtype).at[0].set(1.0), (states[1:], entering))[0]

@@ -15,7 +15,7 @@ from jaxq.model.queues import FluidQueue, Queue
 from jaxq.model.traffic import on_off_classes
 
 _LATTICES = [2**power for power in range(11, 17)]
-_WANTED_ERROR = 1e-6
+_WANTED_ERROR = 3e-6
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 # One lattice serves all levels down to this share of the highest.
 _SHARED = 0.25
@@ -59,7 +59,7 @@ def _extrapolated(total: GeometricSum, levels: np.ndarray) -> tuple[np.ndarray, 
         logs.append(_log_tail(total, levels, cells))
         if len(logs) >= 3:
             earlier, best = (logs[i] + (logs[i] - logs[i - 1]) / 3 for i in (-2, -1))
-            error = 2 * np.abs(best - earlier) + 1e-9
+            error = 4 * np.abs(best - earlier) + np.abs(best - logs[-1]) / 10 + 1e-8
             if error.max() < _WANTED_ERROR:
                 break
     return np.exp(best), np.expm1(np.minimum(error, 100.0))

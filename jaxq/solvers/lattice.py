@@ -111,7 +111,9 @@ def _on_cells(law: Distribution, span: float, count: int) -> tuple[np.ndarray, n
 def _longest_fall(drain: Distribution, span: float) -> int:
     """In cells. A drain with no largest value is cut where the rest is lost in rounding."""
     is_rest_negligible = _on_cells(drain, span, _MOST_DRAIN + 1)[1] < 1e-17
-    _check_size("drain", int(np.argmax(is_rest_negligible)) if is_rest_negligible.any() else math.inf, _MOST_DRAIN, span)
+    _check_size(
+        "drain", int(np.argmax(is_rest_negligible)) if is_rest_negligible.any() else math.inf, _MOST_DRAIN, span
+    )
     return int(np.argmax(is_rest_negligible))
 
 
