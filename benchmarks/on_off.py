@@ -39,7 +39,7 @@ def time_to_precision():
     queue, horizon = link(*EXAMPLES[10]), 1e7
     truth = jq.estimate(queue, jq.Loss(), rel_error=0.01).value
     ours = statistics.median(jq.estimate(queue, jq.Loss(), seed=seed).seconds for seed in range(9))
-    (losses, _), seconds = timed(lambda: numba_run(EXAMPLES[10], 500 * CORES, horizon))
+    (losses, _), seconds = timed(lambda: numba_run(EXAMPLES[10], 400 * CORES, horizon))
     half_width = 1.96 * losses.std(ddof=1) / np.sqrt(len(losses)) / (truth * queue.mean_rate * horizon)
     peer = seconds * (half_width / 0.05) ** 2
     return Row("Example 1, seconds to ±5%", ours, "Numba heap, extrapolated", peer, peer / ours, 10_000)

@@ -138,6 +138,17 @@ def test_the_formula_that_steers_falls_at_every_capacity():
     assert logs[-1] < math.log(1e-20)
 
 
+def test_capacity_for_the_loss_of_light_tailed_work():
+    design = jq.dimension(jq.LindleyQueue(MM1.work, MM1.drain, 20), jq.Loss(), 1e-7)
+
+    def loss(drain):
+        """By Wald's identity, since the walk's overshoot at either boundary is exponential."""
+        load, decay = 1 / drain, math.exp(-20 * (1 - 1 / drain))
+        return (1 - load) * load * decay / (1 - load**2 * decay)
+
+    assert loss(design.queue.capacity) < 1e-7 < loss(design.queue.capacity / 1.02)
+
+
 def test_a_reserve_is_the_level_that_meets_a_target():
     queue = mg1(jq.Lomax(alpha=2, scale=1), 0.8)
     design = jq.dimension(queue, jq.Tail(1), 4e-9, vary="level")

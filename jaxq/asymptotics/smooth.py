@@ -78,7 +78,7 @@ def _lindley_terms(queue: LindleyQueue, headroom: Real, level: Real) -> _Terms:
     theta = exponent(on_grid(queue.work, level / 2 + 2 * queue.mean_rate), on_grid(queue.drain))
     log_one = log_stop_loss(queue.work, level + queue.capacity)
     log_many = jnp.where(headroom > 0, -theta * level, 0.0)
-    log_loss_rate = log_sum(jnp.stack([log_one, log_many + safe_log(jnp.abs(headroom))]))
+    log_loss_rate = log_sum(jnp.stack([log_one, log_many + safe_log(jnp.minimum(jnp.abs(headroom), queue.mean_rate))]))
     log_full = log_sum(jnp.stack([queue.work.log_survival(level + queue.capacity), log_many]))
     return _Terms(jnp.minimum(log_loss_rate, jnp.log(queue.mean_rate)), log_full, _over(log_one, headroom))
 

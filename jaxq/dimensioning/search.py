@@ -88,9 +88,7 @@ class Search:
                 f"no design could be checked in the time allowed. The search had reached a {self.axis.vary} of "
                 f"{size:.5g}, unchecked",
                 "Raise max_seconds or the tolerance"
-                + (
-                    ", or vary the capacity: a buffer helps little against heavy tails" * (self.axis.vary != "capacity")
-                ),
+                + (", or vary the capacity: a buffer helps little against heavy tails" * (self.axis.vary == "buffer")),
             )
         return answer
 

@@ -30,6 +30,8 @@ from jaxq.model.queues import Queue, trace_of
 from jaxq.model.traffic import Trace
 
 _DEFAULT_TOLERANCE = {"capacity": 0.015, "buffer": 0.05, "level": 0.05}
+# A formula that asks for a vast capacity is more likely flat than right, so the search starts lower and climbs.
+_FARTHEST_START = 1000
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -106,11 +108,12 @@ def dimension(
         bracket = widest_bracket(axis, target)
         by_formula = solve_formula(axis, math.log(target), bracket)
         search = Search(axis, target, tolerance, goal, run, bracket)
+        farthest = math.log(_FARTHEST_START * float(axis.queue.mean_rate)) if vary == "capacity" else math.inf
         may_be_zero = vary != "capacity" and not isinstance(measure, Full)
         if may_be_zero and (check := search.estimate(0.0, goal.rel_error, "trying")).high <= target:
             size = 0.0
         else:
-            size, check = search.solve(by_formula)
+            size, check = search.solve(min(by_formula, farthest))
         queue, measure = checked_question(*axis.at(size))
         return Design(queue=queue, measure=measure, estimate=check, formula_size=math.exp(by_formula))
 
