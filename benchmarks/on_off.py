@@ -2,6 +2,7 @@
 
 import statistics
 
+import jax
 import numpy as np
 from harness import CORES, Row, on_threads, race, timed
 from peers import on_off_loss
@@ -34,15 +35,31 @@ def forward_rate(count, target):
     return Row(f"on/off, {count} sources, M events/s", ours / 1e6, "Numba heap", peer / 1e6, ours / peer, target)
 
 
+def loss_variance(queue, horizon):
+    """The variance of the work lost over `horizon`, from the covariance of the loss rate under Theorem 3.2.
+
+    Loss goes on at two moments if the same m sources stay on through both, which is a fill time longer by the lag.
+    """
+    excess = float(jq.asymptotic(queue, jq.LossRate()) / jq.asymptotic(queue, jq.Full()))
+    lags = np.append(0, np.geomspace(1, horizon, 500))
+    longer = jax.vmap(lambda buffer: jq.asymptotic(jq.FluidQueue(queue.traffic, CAPACITY, buffer), jq.Full()))
+    return 2 * excess**2 * np.trapezoid((horizon - lags) * np.asarray(longer(BUFFER + excess * lags)), lags)
+
+
 def time_to_precision():
-    """The peer's time is extrapolated: its measured time, scaled by its measured variance to a ±5% interval."""
+    """The peer's time is extrapolated: its measured time, scaled by its variance to a ±5% interval.
+
+    A few huge overflows make up that variance, so the measured one swings widely. The computed one does not.
+    """
     queue, horizon = link(*EXAMPLES[10]), 1e7
-    truth = jq.estimate(queue, jq.Loss(), rel_error=0.01).value
+    mean = jq.estimate(queue, jq.LossRate(), rel_error=0.01).value * horizon
     ours = statistics.median(jq.estimate(queue, jq.Loss(), seed=seed).seconds for seed in range(9))
-    (losses, _), seconds = timed(lambda: numba_run(EXAMPLES[10], 400 * CORES, horizon))
-    half_width = 1.96 * losses.std(ddof=1) / np.sqrt(len(losses)) / (truth * queue.mean_rate * horizon)
-    peer = seconds * (half_width / 0.05) ** 2
-    return Row("Example 1, seconds to ±5%", ours, "Numba heap, extrapolated", peer, peer / ours, 10_000)
+    (losses, _), seconds = timed(lambda: numba_run(EXAMPLES[10], 1000 * CORES, horizon))
+    for name, variance in (("measured", losses.var(ddof=1)), ("computed", loss_variance(queue, horizon))):
+        peer = seconds / len(losses) * variance * (1.96 / (0.05 * mean)) ** 2
+        yield Row(
+            "Example 1, seconds to ±5%", ours, f"Numba heap, scaled by its {name} variance", peer, peer / ours, 10_000
+        )
 
 
 def curve_cost():
@@ -58,5 +75,5 @@ def curve_cost():
 def rows():
     yield forward_rate(10, target=3)
     yield forward_rate(50, target=1.5)
-    yield time_to_precision()
+    yield from time_to_precision()
     yield from curve_cost()

@@ -16,6 +16,6 @@ if __name__ == "__main__":
         for row in importlib.import_module(topic).rows():
             target = f"{row.target:,g}{'' if row.ratio >= row.target else ', missed'}" if row.target else ""
             print(
-                f"| {row.task} | {row.ours:.3g} | {row.peer_name} | {row.peer:,.4g} | {row.ratio:,.1f} | {target} |",
+                f"| {row.task} | {row.ours:.3g} | {row.peer_name} | {float(f'{row.peer:.3g}'):,g} | {row.ratio:,.1f} | {target} |",
                 flush=True,
             )

@@ -58,6 +58,11 @@ def test_heavy_tails_with_no_geometric_sum(level, truth, method):
     assert relative_half_width(answer) <= 0.05
 
 
+def test_a_common_event_that_lies_mostly_beyond_the_deepest_stratum():
+    queue = mg1(jq.Lomax(alpha=1.3, scale=1), 0.7)
+    assert_agrees(jq.estimate(queue, jq.Tail(300), method="hazard_twist"), jq.exact(queue, jq.Tail(300)).value)
+
+
 def test_capped_arrivals_overflow_by_several_at_once():
     levels = [150, 450, 750]
     assert_agrees(jq.estimate(CAPPED, jq.Tail(levels)), jq.exact(CAPPED, jq.Tail(levels)).value)

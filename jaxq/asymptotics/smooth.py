@@ -84,6 +84,5 @@ def _lindley_terms(queue: LindleyQueue, headroom: Real, level: Real) -> _Terms:
 
 
 def _over(log_rate: Array, headroom: Real) -> Array:
-    """log of rate / (rate + headroom), for a stable queue."""
-    log_headroom = jnp.log(jnp.where(headroom > 0, headroom, 1.0))
-    return jnp.where(headroom > 0, log_rate - log_sum(jnp.stack([log_rate, log_headroom])), -jnp.inf)
+    """log of rate / headroom, for a stable queue. It must not level off near 1: closures rely on its differences."""
+    return jnp.where(headroom > 0, log_rate - jnp.log(jnp.where(headroom > 0, headroom, 1.0)), -jnp.inf)
