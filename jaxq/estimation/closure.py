@@ -18,6 +18,8 @@ from jaxq.kernels.passage import BATCH
 
 # A formula that leaves more than this many times the last stratum beyond it has not begun to fall.
 LARGEST_RATIO = 1e3
+# Against exact M/G/1 tails, a remainder r was off by up to this times r².
+_COMMON_ERROR = 0.2
 
 
 class Closure(NamedTuple):
@@ -59,7 +61,9 @@ def disagreement(closure: Closure, previous: Evidence, last: Evidence) -> tuple[
     moved += max(moved - 2.5 * noise, 0.0) * shrink / (1 - shrink)
     # A stratum in which nothing was seen says nothing of what lies beyond, so there the formula has the last word.
     unseen = closure.formula_remainder if last.effective_number < 3 else 0.0
-    return max(moved, unseen), noise
+    # The formula is a limit for rare events. Its error for a common one builds up too slowly for two strata to show.
+    common = _COMMON_ERROR * min(closure.formula_remainder, 1.0) * closure.last_ratio * last.mean
+    return max(moved, unseen, common), noise
 
 
 class Ledger:
