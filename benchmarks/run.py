@@ -15,7 +15,6 @@ if __name__ == "__main__":
     for topic in sys.argv[1:] or TOPICS:
         for row in importlib.import_module(topic).rows():
             target = f"{row.target:,g}{'' if row.ratio >= row.target else ', missed'}" if row.target else ""
-            print(
-                f"| {row.task} | {row.ours:.3g} | {row.peer_name} | {float(f'{row.peer:.3g}'):,g} | {row.ratio:,.1f} | {target} |",
-                flush=True,
-            )
+            peer = float(f"{row.peer:.3g}")
+            cells = (row.task, f"{row.ours:.3g}", row.peer_name, f"{peer:,g}", f"{row.ratio:,.1f}", target)
+            print("|", " | ".join(cells), "|", flush=True)

@@ -34,8 +34,12 @@ def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array
 
 def exponential_from_bits(high: Array, low: Array) -> Array:
     """A float32 standard exponential from 64 bits. It reaches 45, where 23 bits would stop at 16."""
+    return _minus_log(_uniform(high, low))
+
+
+def _uniform(high: Array, low: Array) -> Array:
     scale = np.float32(2.0**-32)
-    return _minus_log((high.astype(jnp.float32) + (low.astype(jnp.float32) + 0.5) * scale) * scale)
+    return (high.astype(jnp.float32) + (low.astype(jnp.float32) + 0.5) * scale) * scale
 
 
 def _minus_log(u: Array) -> Array:
@@ -81,6 +85,12 @@ def exponential_pairs(key: Array, path: Array, first: Array, count: int) -> tupl
 def step_exponentials(key: Array, path: Array, first_step: Array, steps: int, per_step: int) -> list[Array]:
     """For each of the draws that a step makes, its values over a block of steps."""
     return [exponentials(key, path, first_step * per_step + draw, steps, per_step) for draw in range(per_step)]
+
+
+def forward_exponentials(key: Array, path: Array, first_step: Array, steps: int, per_step: int) -> list[Array]:
+    """`step_exponentials` by XLA's own log, with which the forward fluid loop runs a fifth faster."""
+    words = (_bits(key, path, first_step * per_step + draw, steps, per_step) for draw in range(per_step))
+    return [jnp.abs(jnp.log(_uniform(*pair))) for pair in words]
 
 
 def starting_exponentials(key: Array, path: Array, count: int) -> Array:

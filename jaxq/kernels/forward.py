@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxq.kernels.bits import starting_exponentials, step_exponentials
+from jaxq.kernels.bits import forward_exponentials, starting_exponentials
 from jaxq.kernels.machine import as_one_loop, kernel
 from jaxq.kernels.walk import Walk
 
@@ -65,7 +65,7 @@ def logged(
         after = _step(walk, lanes, randoms, buffer, None, until)
         return after, Log(after.time, walk.ahead(lanes.walk)[1], after.backlog, after.total[0])
 
-    return lax.scan(step, lanes, step_exponentials(key, path, lanes.steps, steps, walk.draws_per_step))
+    return lax.scan(step, lanes, forward_exponentials(key, path, lanes.steps, steps, walk.draws_per_step))
 
 
 def _advance(
@@ -80,7 +80,7 @@ def _advance(
 ) -> Lanes:
     def block(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
         lanes, spent = carry
-        randoms = step_exponentials(key, path, lanes.steps, _BLOCK, walk.draws_per_step)
+        randoms = forward_exponentials(key, path, lanes.steps, _BLOCK, walk.draws_per_step)
         lanes, _ = lax.scan(lambda lanes, row: (_step(walk, lanes, row, buffer, levels, until), None), lanes, randoms)
         return lanes, spent + _BLOCK
 
