@@ -13,6 +13,7 @@ from .errors import (
 from .estimation.forward import Simulation as Simulation, simulate as simulate
 from .estimation.paths import SamplePath as SamplePath, sample_path as sample_path
 from .estimation.verb import estimate as estimate
+from .model.bursts import Flows as Flows, OnOff as OnOff
 from .model.composite import Capped as Capped, Mixture as Mixture, Scaled as Scaled
 from .model.continuous import (
     Exponential as Exponential,
@@ -29,9 +30,11 @@ from .model.discrete import (
     Zeta as Zeta,
 )
 from .model.estimate import Estimate as Estimate
+from .model.markov import DBMAP as DBMAP, MarkovFluid as MarkovFluid
 from .model.measures import Delay as Delay, Full as Full, Loss as Loss, LossRate as LossRate, Tail as Tail
-from .model.queues import FluidQueue as FluidQueue, LindleyQueue as LindleyQueue
-from .model.traffic import Constant as Constant, OnOff as OnOff, Trace as Trace
+from .model.queues import FluidQueue as FluidQueue, LindleyQueue as LindleyQueue, SlottedQueue as SlottedQueue
+from .model.trace import Trace as Trace
+from .model.traffic import Constant as Constant
 from .scenario.files import load as load
 from .solvers.verb import exact as exact
 from .traces.reading import read_trace as read_trace

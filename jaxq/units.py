@@ -18,6 +18,7 @@ class Dimension(enum.Enum):
     TIME = 'a time, such as "5 ms"'
     WORK = 'an amount of data, such as "4 MB"'
     RATE = 'a rate, such as "10 Gbit/s"'
+    FREQUENCY = 'a number per unit time, such as "200/s"'
     INHERITED = "whatever the distribution describes"
 
 
@@ -28,8 +29,9 @@ _WORK = {prefix + name: factor * size for prefix, factor in _PREFIXES.items() fo
 _TIME = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0}
 _RATE = {f"{work}/{time}": size / seconds for work, size in _WORK.items() for time, seconds in _TIME.items()}
 _RATE |= {f"{prefix}{name}ps": _WORK[prefix + name] for prefix in _PREFIXES for name in "bB"}
-_UNITS = {Dimension.TIME: _TIME, Dimension.WORK: _WORK, Dimension.RATE: _RATE}
-_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|inf|nan)\s*([^\W\d][\w/ ]*)?")
+_FREQUENCY = {f"/{time}": 1 / seconds for time, seconds in _TIME.items()} | {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6}
+_UNITS = {Dimension.TIME: _TIME, Dimension.WORK: _WORK, Dimension.RATE: _RATE, Dimension.FREQUENCY: _FREQUENCY}
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|inf|nan)\s*((?:[^\W\d]|/)[\w/ ]*)?")
 _LONGEST_QUANTITY = 100
 
 
@@ -52,7 +54,7 @@ def parse_quantity(field: str, text: str) -> tuple[float, Dimension]:
         field,
         f"the unit {unit!r} is not known",
         "Letter case matters: use ns, us, ms, s, min or h for times, B or bit after k, M, G, T, Ki, Mi or Gi for "
-        "data, and a quotient such as Gbit/s for rates",
+        "data, a quotient such as Gbit/s for rates, and /s or Hz for frequencies",
     )
 
 
@@ -63,6 +65,7 @@ def format_quantity(number: float, dimension: Dimension) -> str:
     ladder = {
         Dimension.TIME: ["ns", "us", "ms", "s"],
         Dimension.WORK: [f"{prefix}B" for prefix in _DECIMAL],
+        Dimension.FREQUENCY: ["/h", "/min", "/s"],
         Dimension.RATE: [f"{prefix}bit/s" for prefix in _DECIMAL],
     }[dimension]
     sizes = _UNITS[dimension]

@@ -6,7 +6,7 @@ from helpers import assert_agrees, exponential_sources, pareto_sources
 from oracles import spectral
 
 import jaxq as jq
-from jaxq.estimation import on_off
+from jaxq.estimation import link as link_problem
 
 
 def one_source(alpha=1.3, off=20, buffer=math.inf):
@@ -38,7 +38,7 @@ def test_one_source_whose_deep_strata_hold_most_of_the_answer(buffer, method):
 
 def test_a_wrong_closure_formula_shows_in_the_interval(monkeypatch):
     """The formula falls like x^-2 and the truth like x^-0.3."""
-    monkeypatch.setattr(on_off, "log_unbounded_tail", lambda queue, level: -2 * math.log(level))
+    monkeypatch.setattr(link_problem, "tail_shape", lambda *_: lambda level: -2 * math.log(level))
     link = one_source()
     answer, truth = jq.estimate(link, jq.Tail(10), method="hazard_twist", max_seconds=20), jq.exact(link, jq.Tail(10))
     assert not answer.reliable or abs(answer.value - truth.value) < 4 * answer.std_error

@@ -1,3 +1,4 @@
+import re
 import time
 
 import jax
@@ -9,7 +10,7 @@ from oracles import spectral
 
 import jaxq as jq
 from jaxq.estimation.evidence import Evidence
-from jaxq.kernels import machine, passage
+from jaxq.kernels import machine
 
 
 @pytest.mark.parametrize(("capacity", "buffer"), [(8.5, 30), (8.5, 0), (6.5, 2), (4.5, 5), (17.5, 0.5)])
@@ -99,12 +100,12 @@ def test_a_seed_repeats_on_any_number_of_cores(monkeypatch):
         assert jq.estimate(link, jq.Loss(), seed=5).value == first != other
 
 
-def test_new_parameter_values_compile_nothing():
+def test_new_parameter_values_compile_nothing(caplog):
     jq.estimate(jq.FluidQueue(pareto_sources(), 5, 100), jq.Loss())
-    kernels = (passage.start, passage.advance, passage.outcome)
-    before = [kernel._cache_size() for kernel in kernels]
-    jq.estimate(jq.FluidQueue(pareto_sources(1.7, 20, 3), 11, 40), jq.Full(), seed=3)
-    assert [kernel._cache_size() for kernel in kernels] == before
+    with jax.log_compiles():
+        jq.estimate(jq.FluidQueue(pareto_sources(1.7, 20, 3), 11, 40), jq.Full(), seed=3)
+        jax.jit(lambda x: x)(1)
+    assert re.findall(r"Compiling jit\((start|advance|outcome|<lambda>)\)", caplog.text) == ["<lambda>"]
 
 
 @pytest.mark.parametrize("ticks", [1, 40])

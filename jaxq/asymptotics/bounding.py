@@ -1,49 +1,75 @@
-"""The verb `bounds`: inequalities that hold at every buffer size."""
+"""The verb `bounds`."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxq.asymptotics.combinations import lifts, log_long_probabilities
+from jaxq.asymptotics import cell_bounds, flow_bounds, on_off_bounds
 from jaxq.asymptotics.cramer import walk_exponent
 from jaxq.asymptotics.evaluation import evaluate
 from jaxq.asymptotics.lindley import log_stop_loss
-from jaxq.errors import InputError
-from jaxq.model.base import Real, is_known
-from jaxq.model.measures import Measure, check_stable, has_infinite_buffer, is_loss, is_strict, level_of, loss_unit
+from jaxq.errors import InputError, check_choice
+from jaxq.model.base import is_known
+from jaxq.model.bursts import Flows, OnOff
+from jaxq.model.markov import DBMAP
+from jaxq.model.measures import Measure, check_stable, has_infinite_buffer, is_strict, level_of
 from jaxq.model.queues import FluidQueue, LindleyQueue, Queue
-from jaxq.model.special import safe_log
-from jaxq.model.traffic import OnOff, on_off_classes
-from jaxq.solvers.chains import stationary
-from jaxq.solvers.spreading import rising, spread
-
-_CELLS = 200
+from jaxq.model.traffic import random_parts
 
 
-class Bounds(NamedTuple):
-    """The true value is between `low` and `high`."""
+class Bounds(eqx.Module):
+    """The true value is between `low` and `high`. If `asymptotic`, that is proved only as the level or buffer grows."""
 
     low: Array
     high: Array
+    asymptotic: bool = eqx.field(static=True, default=False)
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.low, self.high))
 
 
-def bounds(queue: Queue, measure: Measure) -> Bounds:
+def bounds(queue: Queue, measure: Measure, *, of: str = "value") -> Bounds:
     """Proven bounds on `measure`, as JAX arrays. `jit`, `vmap` and `grad` work on every real parameter.
 
-    For on/off sources these are Lemma 3.1 of Jelenković and Momčilović (2003). It covers a capacity so close to the
-    peak rate that all the sources must be on together. For `Tail` and `Delay` of a Lindley queue with light-tailed
-    work, the upper bound is Kingman's.
+    Those for a Lindley queue with light-tailed work, and for on/off sources that must all be on to overflow, hold at
+    every size. Those for flows, and for a heavy-tailed source beside a `DBMAP`, are `asymptotic`. The manual's page on
+    formulas states each.
+
+    Args:
+        queue: The queue.
+        measure: What to bound.
+        of: "value", or for the tail of flows "exponent": the limit of log P(Q > x) / log P(durationᵉ > x / rate) as x
+            grows. That is no probability, and does not depend on the measure's level.
 
     Raises:
         InputError: If no bound covers the queue.
     """
-    formula: Any = _kingman if isinstance(queue, LindleyQueue) else _all_sources_on
+    check_choice("of", of, ("value", "exponent"))
+
+    def formula(queue: Any, measure: Measure) -> Bounds:
+        kinds = [] if isinstance(queue, LindleyQueue) else [type(part) for part in random_parts(queue.traffic)]
+        if set(kinds) == {Flows}:
+            bounded = flow_bounds.tail_bounds if of == "value" else flow_bounds.exponent_bounds
+            return Bounds(*bounded(queue, measure), asymptotic=True)
+        if of == "exponent":
+            raise InputError("of", "only flows have bounds on their exponent", "Use decay_exponent")
+        if isinstance(queue, LindleyQueue):
+            return Bounds(*_kingman(queue, measure))
+        if isinstance(queue, FluidQueue) and set(kinds) <= {OnOff}:
+            return Bounds(*on_off_bounds.all_sources_on(queue, measure))
+        if kinds in ([OnOff, DBMAP], [DBMAP, OnOff]):
+            return Bounds(*cell_bounds.loss_bounds(queue, measure), asymptotic=True)
+        raise InputError(
+            "traffic", "no bound covers this sum in this queue", "Use estimate, or exact for Markov traffic"
+        )
+
     return evaluate(formula, queue, measure)
 
 
-def _kingman(queue: LindleyQueue, measure: Measure) -> Bounds:
+def _kingman(queue: LindleyQueue, measure: Measure) -> tuple[Array, Array]:
     """P(Q > x) ≤ e^(−θx). Below, the drift of (Q − x)⁺ is 0, which gives E(step − x)⁺ / (headroom + E(step − x)⁺)."""
     check_stable(queue)
     if not is_strict(measure) or is_known(queue.work._is_heavy()) or is_known(queue.utilisation >= 1):
@@ -56,63 +82,4 @@ def _kingman(queue: LindleyQueue, measure: Measure) -> Bounds:
     beyond = jnp.exp(log_stop_loss(queue.work, level + queue.capacity))
     low = jnp.where(has_infinite_buffer(queue), beyond / (queue.capacity - queue.mean_rate + beyond), 0.0)
     high = jnp.where(queue.work._is_heavy(), 1.0, jnp.exp(-walk_exponent(queue.work, queue.drain) * level))
-    return Bounds(low, jnp.where((level >= queue.buffer) | queue._stays_empty(), 0.0, high))
-
-
-def _all_sources_on(queue: FluidQueue, measure: Measure) -> Bounds:
-    classes, excess = on_off_classes(queue.traffic), queue.traffic.peak_rate - queue.capacity
-    if is_strict(measure):
-        raise InputError("measure", "the bounds for a fluid queue are on Loss, LossRate and Full", "Use estimate")
-    within = queue.buffer - level_of(queue, measure)
-    if not classes or is_known(excess <= 0):
-        probability = Bounds(*[jnp.where(excess > 0, 1.0, 0.0)] * 2)
-    else:
-        if is_known(excess >= lifts(classes).min()):
-            raise InputError(
-                "capacity",
-                "the bounds cover only a link that overflows when all its sources are on, which here means a "
-                f"capacity above {queue.traffic.peak_rate - lifts(classes).min():.6g}",
-                "Use estimate, whose interval covers any capacity",
-            )
-        probability = _probability_bounds(classes, excess, queue.buffer, within)
-    if not is_loss(measure):
-        return Bounds(*(jnp.where(within >= queue.buffer, 1.0, bound) for bound in probability))
-    rate = jnp.maximum(excess, 0.0) / loss_unit(queue, measure)
-    return Bounds(rate * probability.low, rate * probability.high)
-
-
-@jax.jit
-def _probability_bounds(classes: tuple[OnOff, ...], excess: Real, buffer: Real, within: Real) -> Bounds:
-    counts = jnp.asarray([sources.count for sources in classes], dtype=float)
-    # Traced values outside the lemma's range get the bounds that are still true there.
-    is_covered, can_overflow = excess < lifts(classes).min(), excess > 0
-    excess = jnp.where(can_overflow, excess, 1.0)
-    low = jnp.exp(log_long_probabilities(classes, (buffer - within) / excess) @ counts)
-    excess = jnp.where(is_covered & can_overflow, excess, lifts(classes).min() / 2)
-    alone = jnp.stack([_one_source_at_most(sources, excess, buffer, within) for sources in classes])
-    high = jnp.where(is_covered, jnp.exp(jnp.minimum(safe_log(alone), 0.0) @ counts), 1.0)
-    return Bounds(jnp.where(can_overflow, low, 0.0), jnp.where(can_overflow, jnp.maximum(high, low), 0.0))
-
-
-def _one_source_at_most(source: OnOff, excess: Array, buffer: Real, within: Real) -> Array:
-    """An upper bound on P(Q ≥ buffer − within) for one source that fills its buffer at the rate `excess`.
-
-    With W the backlog at the start of an on period, P(full) = p · P(W + excess · onᵉ > buffer). That is a loss rate,
-    so the chain with both periods spread onto a lattice bounds it.
-    """
-    capacity, fill_time = source.rate - excess, jnp.where(buffer > 0, buffer, 1.0) / excess
-    cell = fill_time / _CELLS
-    falling = rising(spread(source.off, cell * excess / capacity, _CELLS))[::-1, ::-1]
-    backlog = stationary(rising(spread(source.on, cell, _CELLS)) @ falling)
-    outlasts = jnp.exp(source.on.log_excess_survival(cell * jnp.arange(_CELLS, -1.0, -1.0)))
-    full = source.on_probability * jnp.where(buffer > 0, backlog @ outlasts, 1.0)
-
-    # Work that drains from above a level first rose above it, so time above it is at most rate / capacity times the
-    # time on and above it. Lowering the level raises that by at most the largest ratio of excess survivals.
-    times = jnp.append(0.0, fill_time * jnp.geomspace(1e-9, 1.0, 2000))
-    log_ratio = source.on.log_excess_survival(times[:-1] - within / excess) - jnp.maximum(
-        source.on.log_excess_survival(times[1:]), -80.0
-    )
-    is_unbounded = source.on.log_excess_survival(fill_time) < -80.0
-    nearly_full = jnp.where(is_unbounded, 1.0, full * source.rate / capacity * jnp.exp(log_ratio.max()))
-    return jnp.where(within > 0, nearly_full, full)
+    return (low, jnp.where((level >= queue.buffer) | queue._stays_empty(), 0.0, high))

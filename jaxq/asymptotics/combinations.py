@@ -1,7 +1,8 @@
-"""Which sources must stay on together for a buffer to fill.
+"""Which bursts must go on together for a buffer to fill.
 
-A combination m says how many sources of each class are in a long on period. Each lifts the input rate above its mean
-by r − ρ, and the buffer fills when the total lift exceeds the headroom: capacity minus mean input.
+A combination m says how many long bursts each class has: a binomial number for on/off sources, and a Poisson number
+for flows. Each lifts the input rate above its mean, and the buffer fills when the total lift exceeds the headroom:
+capacity minus mean input.
 
 A small set of combinations is listed in full. A large one is built class by class on a grid of total lift, where the
 combinations that share a cell merge into their weighted mean. A cell that holds one combination is exact, and that is
@@ -9,7 +10,7 @@ the rule when few long periods suffice.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,12 +20,14 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxq.model.base import Real
+from jaxq.model.bursts import Bursts
+from jaxq.model.compiling import compiled
 from jaxq.model.special import log_sum
-from jaxq.model.traffic import OnOff
 
 _MOST_LISTED = 101_000
 _CELLS = 2048
 _MOST_OPTIONS = 256
+_MOST_LONG_FLOWS = 2**20 - 1
 # Stands in for log 0 where it is multiplied by a count that may be 0.
 LOG_ZERO = -1e30
 
@@ -36,29 +39,50 @@ class Combinations(NamedTuple):
     log_count: Array
 
 
-def lifts(classes: Sequence[OnOff]) -> Array:
-    """r − ρ for each class."""
-    return jnp.stack([sources.rate * sources.off.mean / (sources.on.mean + sources.off.mean) for sources in classes])
+def lifts(classes: Sequence[Bursts]) -> Array:
+    return jnp.stack([bursts._lift for bursts in classes])
 
 
-def log_long_probabilities(classes: Sequence[OnOff], time: Array) -> Array:
-    """log P(a source has been on for longer than `time`), with the classes on a new last axis."""
-    logs = [jnp.log(sources.on_probability) + sources.on.log_excess_survival(time) for sources in classes]
-    return jnp.clip(jnp.stack(logs, axis=-1), LOG_ZERO, -1e-30)
+def counts_of(classes: Sequence[Bursts]) -> np.ndarray:
+    """Infinite for flows."""
+    return np.array([bursts._most_active for bursts in classes], float)
 
 
-def combinations(classes: Sequence[OnOff], headroom: Real, level: Real, *, minimal: bool) -> Combinations:
+def log_long_probabilities(classes: Sequence[Bursts], time: Real) -> Array:
+    """log P(a source has been on for longer than `time`), or log of the mean number of flows that have.
+
+    The classes are on a new last axis.
+    """
+
+    def log_long(bursts: Bursts) -> Array:
+        is_flows = bursts._most_active == math.inf
+        log = jnp.log(bursts._mean_active / (1 if is_flows else bursts._most_active))
+        return jnp.clip(log + bursts._duration.log_excess_survival(time), LOG_ZERO, None if is_flows else -1e-30)
+
+    return jnp.stack([log_long(bursts) for bursts in classes], axis=-1)
+
+
+def log_no_others(classes: Sequence[Bursts], long: Array, log_long: Array) -> Array:
+    """log P(no more bursts are long than `long`, of shape (combinations, classes))."""
+    terms = [
+        -jnp.exp(log_long[:, i]) if count == math.inf else (count - long[:, i]) * jnp.log(-jnp.expm1(log_long[:, i]))
+        for i, count in enumerate(counts_of(classes).tolist())
+    ]
+    return jnp.stack(terms).sum(0)
+
+
+def combinations(classes: Sequence[Bursts], headroom: Real, level: Real, *, minimal: bool) -> Combinations:
     """All that may overflow. If `minimal`, a set that contains the minimum overflow set, with none of it twice."""
-    counts = [sources.count for sources in classes]
-    if math.prod(count + 1 for count in counts) <= _MOST_LISTED:
-        long = jnp.asarray(np.indices([count + 1 for count in counts]).reshape(len(counts), -1).T, dtype=float)
-        return Combinations(long, _log_binomial(jnp.asarray(counts, dtype=float)[None], long).sum(-1))
+    counts = counts_of(classes)
+    if math.prod((counts + 1).tolist()) <= _MOST_LISTED:
+        long = jnp.asarray(np.indices(counts.astype(int) + 1).reshape(len(counts), -1).T, dtype=float)
+        return Combinations(long, _log_ways(jnp.asarray(counts)[None], long).sum(-1))
     # A merged combination is its members' weighted mean, so holding it fixed leaves first derivatives as they are.
     return _merged(*lax.stop_gradient((tuple(classes), headroom, level)), minimal)
 
 
-@jax.jit
-def least_exponent_sum(classes: Sequence[OnOff], headroom: Real) -> Array:
+@compiled
+def least_exponent_sum(classes: Sequence[Bursts], headroom: Real) -> Array:
     """The least Σ mᵢ(alphaᵢ − 1) over the combinations that overflow; infinite if none does.
 
     This is a knapsack. Class by class, each cell of total lift keeps its cheapest combination with its exact lift.
@@ -67,9 +91,10 @@ def least_exponent_sum(classes: Sequence[OnOff], headroom: Real) -> Array:
     cost, lift = jnp.full(cells + 1, jnp.inf).at[0].set(0.0), jnp.zeros(cells + 1)
     for sources, own_lift in zip(classes, lifts(classes), strict=True):
         # Bundles of 1, 2, 4, … sources can make up any number of them.
-        bundles = [2**power for power in range(sources.count.bit_length() - 1)]
-        for size in [*bundles, sources.count - sum(bundles)]:
-            costs = jnp.concatenate([cost, cost + size * (sources.on._tail_exponent() - 1)])
+        count = int(min(sources._most_active, _MOST_LONG_FLOWS))
+        bundles = [2**power for power in range(count.bit_length() - 1)]
+        for size in [*bundles, count - sum(bundles)]:
+            costs = jnp.concatenate([cost, cost + size * (sources._duration._tail_exponent() - 1)])
             totals = lax.stop_gradient(jnp.concatenate([lift, lift + size * own_lift]))
             cell = jnp.where(totals > headroom, cells, jnp.minimum(totals / headroom * cells, cells - 1)).astype(int)
             cost = jnp.full_like(cost, jnp.inf).at[cell].min(costs)
@@ -77,28 +102,31 @@ def least_exponent_sum(classes: Sequence[OnOff], headroom: Real) -> Array:
     return cost[-1]
 
 
-def _merged(classes: Sequence[OnOff], headroom: Real, level: Real, minimal: bool) -> Combinations:
-    counts, lift = jnp.asarray([sources.count for sources in classes], dtype=float), lifts(classes)
-    most_excess = lift.min() if minimal else jnp.maximum(counts @ lift - headroom, lift.min())
+def _merged(classes: Sequence[Bursts], headroom: Real, level: Real, minimal: bool) -> Combinations:
+    counts, lift = jnp.asarray(counts_of(classes)), lifts(classes)
+    # More flows than these are too unlikely to matter.
+    ample = jnp.stack([2 * bursts._mean_active for bursts in classes]) + 4 * jnp.maximum(headroom, 0.0) / lift + 40
+    most_lift = jnp.where(counts < jnp.inf, counts, ample) @ lift
+    most_excess = lift.min() if minimal else jnp.maximum(most_lift - headroom, lift.min())
     excess, log_odds, centre = _likeliest_excess(classes, counts, headroom, level, most_excess)
     variance = centre * (1 - centre / counts)
     overshoot = 0.0 if minimal else 3 * excess + lift.max() + 6 * jnp.sqrt(variance @ lift**2)
-    cell = jnp.minimum(jnp.maximum(headroom, 0.0) + lift.max() + overshoot, counts @ lift) / (_CELLS - len(classes))
-    width = min(max(sources.count for sources in classes) + 1, _MOST_OPTIONS)
+    cell = jnp.minimum(jnp.maximum(headroom, 0.0) + lift.max() + overshoot, most_lift) / (_CELLS - len(classes))
+    width = int(min(counts_of(classes).max() + 1, _MOST_OPTIONS))
 
     def add_class(grid: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Combinations]:
         log_mass, long = grid
         own = jax.nn.one_hot(i, len(classes), dtype=long.dtype)[None]
         # Classes come in falling order of lift, so a minimal combination ends with just enough of its last class.
         last = jnp.floor((headroom - long @ lift) / lift[i]) + 1
-        log_ways = jnp.where(last >= 1, _log_binomial(counts[i], last), -jnp.inf)
+        log_ways = jnp.where(last >= 1, _log_ways(counts[i], last), -jnp.inf)
         completed = Combinations(long + jnp.maximum(last, 0.0)[:, None] * own, log_mass - long @ log_odds + log_ways)
 
         stride = jnp.ceil(14 * jnp.sqrt(variance[i]) / _MOST_OPTIONS + 1e-6)
         lowest = jnp.clip(jnp.round(centre[i] - stride * width / 2), 0.0, jnp.maximum(counts[i] + 1 - width, 0.0))
         options = lowest + stride * jnp.arange(width, dtype=long.dtype)
         source = jnp.arange(_CELLS)[None] - jnp.round(options * lift[i] / cell).astype(int)[:, None]
-        log_option = _log_binomial(counts[i], options) + options * log_odds[i] + jnp.log(stride)
+        log_option = _log_ways(counts[i], options) + options * log_odds[i] + jnp.log(stride)
         terms = jnp.where(source >= 0, log_mass[source] + log_option[:, None], -jnp.inf)
         log_mass = log_sum(terms)
         share = jnp.exp(terms - jnp.where(log_mass > -jnp.inf, log_mass, 0.0)[None])
@@ -113,16 +141,21 @@ def _merged(classes: Sequence[OnOff], headroom: Real, level: Real, minimal: bool
 
 
 def _likeliest_excess(
-    classes: Sequence[OnOff], counts: Array, headroom: Real, level: Real, most: Array
+    classes: Sequence[Bursts], counts: Array, headroom: Real, level: Real, most: Array
 ) -> tuple[Array, Array, Array]:
     """By Chernoff's bound: the likeliest rate of filling, and there each class's log odds and long periods."""
     lift = lifts(classes)
     excess = jnp.geomspace(lift.min() / 20, 0.98 * most, 48)
     log_long = jnp.maximum(log_long_probabilities(classes, level / excess), -200.0)
-    log_odds = log_long - jnp.log(-jnp.expm1(log_long))
+    is_flows, sources = (counts == jnp.inf)[None], jnp.where(counts < jnp.inf, counts, 0.0)[None]
+    log_odds = log_long - jnp.where(is_flows, 0.0, jnp.log(-jnp.expm1(log_long)))
+
+    def at(tilt: Array, per_source: Callable[[Array], Array]) -> Array:
+        tilted = log_odds + tilt[:, None] * lift[None]
+        return jnp.where(is_flows, jnp.exp(jnp.minimum(tilted, 40.0)), sources * per_source(tilted))
 
     def long_at(tilt: Array) -> Array:
-        return counts[None] * jax.nn.sigmoid(log_odds + tilt[:, None] * lift[None])
+        return at(tilt, jax.nn.sigmoid)
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = jnp.sqrt(bracket[0] * bracket[1])
@@ -131,11 +164,13 @@ def _likeliest_excess(
 
     ones = jnp.ones_like(excess)
     tilt, _ = lax.fori_loop(0, 24, halve, (1e-4 / lift.max() * ones, 250 / lift.min() * ones))
-    cumulant = (jax.nn.softplus(log_odds + tilt[:, None] * lift[None]) - jax.nn.softplus(log_odds)) @ counts
+    cumulant = (at(tilt, jax.nn.softplus) - at(0 * tilt, jax.nn.softplus)).sum(-1)
     best = jnp.argmax(cumulant - tilt * (headroom + excess) + jnp.log(excess))
     return excess[best], log_odds[best], long_at(tilt)[best]
 
 
-def _log_binomial(n: Array, k: Array) -> Array:
+def _log_ways(n: Array, k: Array) -> Array:
+    """log C(n, k), and its Poisson counterpart log 1 / k! for an infinite n."""
     inside = jnp.clip(k, 0.0, n)
-    return jnp.where(k == inside, gammaln(n + 1) - gammaln(inside + 1) - gammaln(n - inside + 1), -jnp.inf)
+    ordered = jnp.where(n < jnp.inf, gammaln(n + 1) - gammaln(n - inside + 1), 0.0)
+    return jnp.where(k == inside, ordered - gammaln(inside + 1), -jnp.inf)

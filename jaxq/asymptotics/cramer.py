@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.model.base import Real
+from jaxq.model.compiling import compiled
 from jaxq.model.distribution import Distribution
 from jaxq.model.special import log_difference
 
@@ -64,12 +65,12 @@ def exponent(work: Grid, drain: Grid) -> Array:
     return theta - (value - lax.stop_gradient(value)) / jnp.where(slope > 0, slope, jnp.inf)
 
 
-@jax.jit
+@compiled
 def walk_exponent(work: Distribution, drain: Distribution) -> Array:
     return exponent(on_grid(work), on_grid(drain))
 
 
-@jax.jit
+@compiled
 def cramer_lundberg(work: Distribution, drain: Distribution) -> tuple[Array, Array]:
     """θ and log C in P(Q > x) ~ C e^(−θx), for steps that are not on a lattice.
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxq.asymptotics.evaluation import evaluate
-from jaxq.asymptotics.fluid import least_exponent
+from jaxq.asymptotics.link import least_exponent
 from jaxq.errors import InputError
 from jaxq.model.distribution import TailKind
 from jaxq.model.measures import Measure, Tail, check_queue, check_stable
@@ -16,8 +16,8 @@ from jaxq.model.queues import LindleyQueue, Queue
 def decay_exponent(queue: Queue) -> Array:
     """The β with which P(Q > x) falls like x^−β under power tails, if the buffer were infinite.
 
-    For on/off sources it is the least Σ mᵢ(alphaᵢ − 1) over the combinations m of long periods that overflow. Where
-    that takes several at once this is all that theory gives: the constant in front needs `estimate`.
+    For on/off sources and flows it is the least Σ mᵢ(alphaᵢ − 1) over the combinations m of long bursts that overflow.
+    Where that takes several at once this is all that theory gives: the constant in front needs `estimate`.
 
     Raises:
         InputError: If the tail is not a power, or the capacity is critical.

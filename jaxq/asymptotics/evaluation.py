@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxq.errors import AssumptionWarning, InputError
 from jaxq.model.base import is_known, is_traced
@@ -29,6 +30,16 @@ def evaluate(formula: Callable[[Any, Any], R], queue: Any, measure: Any) -> R:
     with jax.enable_x64(True), jax.core.eval_context():
         result = jax.tree.map(np.asarray, formula(*checked_question(queue, measure)))
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), result)
+
+
+def at_each_level(formula: Callable[[Any, Array], Array], queue: Queue, levels: Array) -> Array:
+    """For a formula that takes one level."""
+    if levels.ndim == 0:
+        return formula(queue, levels)
+    if is_traced((queue, levels)):
+        return jax.lax.map(lambda level: formula(queue, level), levels)
+    # Outside a trace, a loop reuses what is already compiled.
+    return jnp.asarray([formula(queue, level) for level in levels])
 
 
 def check_covered(queue: Queue, measure: Measure) -> None:

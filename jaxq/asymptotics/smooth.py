@@ -11,13 +11,15 @@ import numpy as np
 from jax import Array
 
 from jaxq.asymptotics.cramer import exponent, on_grid
+from jaxq.asymptotics.evaluation import at_each_level
+from jaxq.asymptotics.leaning import all_ways
 from jaxq.asymptotics.lindley import log_stop_loss
-from jaxq.asymptotics.on_off import Ways, ways_to_fill
-from jaxq.model.base import Real, is_traced
+from jaxq.asymptotics.ways import Ways
+from jaxq.model.base import Real
+from jaxq.model.compiling import compiled
 from jaxq.model.measures import Measure, has_infinite_buffer, is_loss, is_strict, level_of, loss_unit
 from jaxq.model.queues import LindleyQueue, Queue
 from jaxq.model.special import log_difference, log_sum, safe_log
-from jaxq.model.traffic import on_off_classes
 
 
 class _Terms(NamedTuple):
@@ -36,22 +38,17 @@ def log_smooth(queue: Queue, measure: Measure) -> Array:
     if not is_strict(measure):
         return jnp.where(levels <= 0, 0.0, jnp.minimum(_terms(queue, jnp.maximum(levels, 0.0)).full, 0.0))
     at_top = _terms(queue, jnp.where(has_infinite_buffer(queue), 1.0, queue.buffer))
-
-    def at(level: Array) -> Array:
-        return _log_tail(_terms(queue, level), at_top, level, queue.buffer)
-
-    if levels.ndim == 0:
-        return at(levels)
-    # Outside a trace, a loop reuses what is already compiled.
-    return jax.lax.map(at, levels) if is_traced((queue, levels)) else jnp.asarray([at(level) for level in levels])
+    return at_each_level(
+        lambda queue, level: _log_tail(_terms(queue, level), at_top, level, queue.buffer), queue, levels
+    )
 
 
-def log_unbounded_tail(queue: Queue, level: float) -> float:
+def log_smooth_tail(queue: Queue, level: float) -> float:
     """log P(Q > level) if the buffer were infinite. It is not held below 0, so it keeps falling at low levels."""
     return float(np.logaddexp(*jax.device_get(_terms(queue, level))[1:]))
 
 
-@jax.jit
+@compiled
 def _log_tail(terms: _Terms, at_top: _Terms, level: Array, buffer: Real) -> Array:
     draining = log_difference(terms.draining, jnp.where(buffer < jnp.inf, at_top.draining, -jnp.inf))
     return jnp.where(level >= buffer, -jnp.inf, jnp.minimum(log_sum(jnp.stack([terms.full, draining])), 0.0))
@@ -61,18 +58,16 @@ def _terms(queue: Any, level: Real) -> _Terms:
     headroom, level = jnp.asarray(queue.capacity - queue.mean_rate, float), jnp.asarray(level, float)
     if isinstance(queue, LindleyQueue):
         return _lindley_terms(queue, headroom, level)
-    if not (classes := on_off_classes(queue.traffic)):
-        return _Terms(safe_log(-headroom), jnp.where(headroom < 0, 0.0, -jnp.inf), jnp.array(-jnp.inf))
-    return _fluid_terms(ways_to_fill(classes, headroom, level, minimal=False), headroom)
+    return _fluid_terms(all_ways(queue.traffic, headroom, level), headroom)
 
 
-@jax.jit
+@compiled
 def _fluid_terms(ways: Ways, headroom: Real) -> _Terms:
     # Work that would have been lost stays above the level until the headroom has drained it.
     return _Terms(ways.log_loss_rate(), ways.log_full(), _over(ways.log_loss_rate(), headroom))
 
 
-@jax.jit
+@compiled
 def _lindley_terms(queue: LindleyQueue, headroom: Real, level: Real) -> _Terms:
     """One large arrival, plus Kingman's term for many that are each under half the level."""
     theta = exponent(on_grid(queue.work, level / 2 + 2 * queue.mean_rate), on_grid(queue.drain))

@@ -5,13 +5,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.model.base import Real
+from jaxq.model.compiling import compiled
 from jaxq.model.composite import Capped
 
 _CELLS = 2048
 _PADDING = 8
 
 
-@jax.jit
+@compiled
 def log_stair_wave(work: Capped, drift: Real, levels: Array) -> Array:
     """log P(Q > (k + δ) · cap) = log h_k(δ) + (k + 1) · log (cap · P(base > cap) / drift), for a flat array."""
     whole = lax.stop_gradient(jnp.floor(levels / work.cap))

@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxq.asymptotics import fluid, lindley
+from jaxq.asymptotics import lindley, link
 from jaxq.asymptotics.evaluation import evaluate, warn
+from jaxq.asymptotics.many_sources import log_many_sources
 from jaxq.asymptotics.smooth import log_smooth
-from jaxq.errors import check_choice
+from jaxq.errors import InputError, check_choice
 from jaxq.model.base import is_known
 from jaxq.model.measures import LossRate, Measure, check_stable, is_loss, is_strict, level_of
 from jaxq.model.queues import LindleyQueue, Queue
@@ -18,27 +19,37 @@ def _log_large_buffer(queue: Any, measure: Measure) -> Array:
     if is_known(queue._stays_empty()):
         level = jnp.asarray(level_of(queue, measure))
         return jnp.where((level <= 0) & (not is_loss(measure) and not is_strict(measure)), 0.0, -jnp.inf)
-    return (lindley if isinstance(queue, LindleyQueue) else fluid).log_large_buffer(queue, measure)
+    return (lindley if isinstance(queue, LindleyQueue) else link).log_large_buffer(queue, measure)
+
+
+def _log_many_sources(queue: Queue, measure: Measure) -> Array:
+    if is_known(queue.mean_rate >= queue.capacity):
+        raise InputError("capacity", "the many-sources formula needs it above the mean rate", "Use estimate")
+    return log_many_sources(queue, measure)
 
 
 _FORMULAS: dict[str, Any] = {
     "large_buffer": _log_large_buffer,
     "smooth": log_smooth,
-    "on_starts": fluid.log_at_on_starts,
+    "many_sources": _log_many_sources,
+    "on_starts": link.log_at_on_starts,
+    "poisson_limit": link.log_poisson_limit,
 }
 
 
 def asymptotic(queue: Queue, measure: Measure, *, method: str = "large_buffer", log: bool = False) -> Array:
     """A formula for `measure`, as a JAX array. `jit`, `vmap` and `grad` work on every real parameter.
 
-    The formulas are limits for large buffers, and at real sizes they can be far too low. Use `estimate` to decide.
+    The formulas are limits, and at real sizes those for large buffers can be far too low. Use `estimate` to decide.
 
     Args:
         queue: The queue.
         measure: What to compute.
         method: "large_buffer" is the published theorem that covers the question. "smooth" is a rougher formula with
-            a value for every queue, and no holes just below the critical capacities. "on_starts" is the tail that
-            a single source's on periods find when they begin. The manual's page on formulas states each.
+            a value for every queue, and no holes just below the critical capacities. "many_sources" is for links
+            that overflow by many bursts at once, or by light-tailed ones. "on_starts" is the tail that a single
+            source's on periods find when they begin. "poisson_limit" counts on/off sources as flows. The manual's
+            page on formulas states each.
         log: Return the natural log, which does not underflow.
 
     Raises:

@@ -98,10 +98,10 @@ def asymptotic(
     method: str = "large_buffer",
     as_json: Json = False,
 ) -> int:
-    """Evaluate a large-buffer formula: instant, but it can be far too low.
+    """Evaluate a formula: instant, but it can be far too low.
 
     Args:
-        method: large_buffer, smooth or on_starts.
+        method: large_buffer, smooth, many_sources, on_starts or poisson_limit.
     """
     with output.assumption_notes() as notes, _asking(file, asked, source) as (question, measure):
         value = jaxq.asymptotic(question.queue, measure, method=method)
@@ -114,17 +114,34 @@ def asymptotic(
 
 
 @app.command
-def bounds(file: File, /, *, asked: Asked = Asked(), source: Source = Source(), as_json: Json = False) -> int:
-    """Give proven lower and upper bounds."""
+def bounds(
+    file: File,
+    /,
+    *,
+    asked: Asked = Asked(),
+    source: Source = Source(),
+    of: Literal["value", "exponent"] = "value",
+    as_json: Json = False,
+) -> int:
+    """Give proven lower and upper bounds.
+
+    Args:
+        of: The measure's value, or for flows the exponent of their tail.
+    """
     with _asking(file, asked, source) as (question, measure):
-        found = jaxq.bounds(question.queue, measure)
-    rows = output.queue_rows(question, question.queue) + output.figure_rows(question, measure, "from {} to {}", *found)
-    return output.finish(as_json, found._asdict(), rows, ())
+        found = jaxq.bounds(question.queue, measure, of=of)
+    rows = output.queue_rows(question, question.queue)
+    if of == "exponent":
+        rows.append(("Exponent", f"from {found.low:.4g} to {found.high:.4g} times that of the excess duration"))
+    else:
+        rows += output.figure_rows(question, measure, "from {} to {}", *found)
+    rows.append(("Holds", "only in the limit of a large level or buffer" if found.asymptotic else "at every size"))
+    return output.finish(as_json, {"low": found.low, "high": found.high, "asymptotic": found.asymptotic}, rows, ())
 
 
 @app.command
 def exact(file: File, /, *, asked: Asked = Asked(), source: Source = Source(), as_json: Json = False) -> int:
-    """Solve a lattice queue, an M/G/1 queue or a single source, with no random numbers."""
+    """Solve Markov traffic, a lattice queue, an M/G/1 queue or a single source, with no random numbers."""
     with _asking(file, asked, source) as (question, measure):
         answer = jaxq.exact(question.queue, measure)
     return output.show_estimate(question, measure, answer, as_json, confidence=None)

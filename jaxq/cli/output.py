@@ -51,7 +51,7 @@ def show_design(question: Question, design: Any, vary: str, target: float, as_js
     rows += _estimate_rows(question, design.measure, design.estimate, confidence)
     if design.formula_size is not None and not as_json:
         with assumption_notes():
-            value = jaxq.asymptotic(design.queue, design.measure, method="smooth")
+            value = jaxq.asymptotic(design.queue, design.measure, method=design.formula)
         ((_, says),) = figure_rows(question, design.measure, "says {} for this design", value)
         rows.append(("Formula alone", f"would have chosen {question.show(design.formula_size, dimension)}, and {says}"))
     return finish(as_json, data | {"estimate": _estimate_data(design.estimate)}, rows, design.estimate.notes)
@@ -59,11 +59,11 @@ def show_design(question: Question, design: Any, vary: str, target: float, as_js
 
 def queue_rows(question: Question, queue: Any) -> Rows:
     buffer = question.show(queue.buffer, Dimension.WORK) if math.isfinite(queue.buffer) else "infinite"
-    is_fluid = isinstance(queue, jaxq.FluidQueue)
-    if is_fluid and question.work != Dimension.NONE and 0 < queue.buffer < math.inf:
+    is_link = not isinstance(queue, jaxq.LindleyQueue)
+    if is_link and question.work != Dimension.NONE and 0 < queue.buffer < math.inf:
         buffer += f" ({question.show(queue.buffer / queue.capacity, Dimension.TIME)})"
     return [
-        ("Capacity" if is_fluid else "Mean drain", question.show(queue.capacity, Dimension.RATE)),
+        ("Capacity" if is_link else "Mean drain", question.show(queue.capacity, Dimension.RATE)),
         ("Buffer", buffer),
         ("Utilisation", f"{float(queue.utilisation):.1%}"),
     ]

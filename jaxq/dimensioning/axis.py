@@ -6,19 +6,23 @@ from typing import NamedTuple
 import equinox as eqx
 
 from jaxq.errors import TargetError
-from jaxq.estimation.on_off import smallest_burst
+from jaxq.estimation.link import smallest_burst
 from jaxq.model.base import Real
 from jaxq.model.measures import Delay, Full, LossRate, Measure, has_infinite_buffer, is_loss, level_of, loss_unit
-from jaxq.model.queues import FluidQueue, Queue
+from jaxq.model.queues import Link, Queue
 
 
 class Axis(eqx.Module):
-    """The questions that differ from this one in `vary`. With a `buffer_delay`, the buffer follows the capacity."""
+    """The questions that differ from this one in `vary`. With a `buffer_delay`, the buffer follows the capacity.
+
+    `guide` names the formula to steer by.
+    """
 
     queue: Queue
     measure: Measure
     vary: str = eqx.field(static=True)
     buffer_delay: float | None = None
+    guide: str = eqx.field(static=True, default="smooth")
 
     def at(self, size: Real) -> tuple[Queue, Measure]:
         queue, measure = self.queue, self.measure
@@ -39,7 +43,7 @@ class Bracket(NamedTuple):
 def widest_bracket(axis: Axis, target: float) -> Bracket:
     """Where the answer can be, from the conservation of work alone."""
     queue, measure, mean_rate = axis.queue, axis.measure, float(axis.queue.mean_rate)
-    peak = float(queue.traffic.peak_rate) if isinstance(queue, FluidQueue) else math.inf
+    peak = float(queue.traffic.peak_rate) if isinstance(queue, Link) else math.inf
     if isinstance(measure, LossRate) and target >= mean_rate:
         raise TargetError("target", f"losing all the traffic, {mean_rate:.4g}, would meet it", "Give a lower target")
     if axis.vary == "capacity":
@@ -53,7 +57,7 @@ def widest_bracket(axis: Axis, target: float) -> Bracket:
             least = mean_rate * (1 + 1e-9 if has_infinite_buffer(queue) else 1e-6)
         return Bracket(math.log(least), math.log(max(min(peak, 1e15 * mean_rate), least)))
 
-    burst = smallest_burst(queue) if isinstance(queue, FluidQueue) else mean_rate
+    burst = smallest_burst(queue) if isinstance(queue, Link) else mean_rate
     if axis.vary == "level":
         unit = float(queue.capacity) if isinstance(measure, Delay) else 1.0
         return Bracket(math.log(1e-6 * burst / unit), math.log(min(1e30, float(queue.buffer) or burst) / unit))

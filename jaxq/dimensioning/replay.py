@@ -6,7 +6,7 @@ from jaxq.dimensioning.axis import Axis
 from jaxq.errors import TargetError
 from jaxq.estimation.replay import replayed
 from jaxq.model.measures import Delay, Full, level_of
-from jaxq.model.traffic import Trace
+from jaxq.model.trace import Trace
 
 _CANDIDATES = 64
 _PASSES = 5

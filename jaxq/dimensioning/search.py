@@ -158,4 +158,6 @@ class Search:
             stretch = (other.log_formula - probe.log_formula) / rise
             if not 0.02 < stretch < 50:
                 return -gap * (other.log_size - probe.log_size) / rise
-        return solve_formula(self.axis, probe.log_formula - stretch * gap, self.bracket) - probe.log_size
+        return (
+            solve_formula(self.axis, probe.log_formula - stretch * gap, self.bracket, probe.log_size) - probe.log_size
+        )

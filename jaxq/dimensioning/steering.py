@@ -1,38 +1,54 @@
-"""Solves the smooth formula for a size, with optax."""
+"""Solves a formula for a size, with optax."""
+
+import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxq.asymptotics.smooth import log_smooth
+from jaxq.asymptotics.guide import GUIDES, guide_for
 from jaxq.dimensioning.axis import Axis, Bracket
 from jaxq.model.base import Real
+from jaxq.model.compiling import compiled
+from jaxq.model.measures import level_of
 
 _MOST_STEPS = 100
-_CLOSE = 1e-6
+_CLOSE = 1e-5
 # Where a formula is exactly 0 its log is held here, so that differences of logs stay finite.
 LEAST_LOG = -1e9
 
 
-@jax.jit
+@compiled
 def log_formula(axis: Axis, log_size: Real) -> tuple[Array, Array]:
-    """The log of the smooth formula, and its slope in the log of the size."""
+    """The log of the axis's formula, and its slope in the log of the size."""
 
     def at(log_size: Array) -> Array:
-        return jnp.maximum(log_smooth(*axis.at(jnp.exp(log_size))), LEAST_LOG)
+        return jnp.maximum(GUIDES[axis.guide](*axis.at(jnp.exp(log_size))), LEAST_LOG)
 
     return jax.jvp(at, (jnp.asarray(log_size),), (jnp.ones_like(log_size),))
 
 
-def solve_formula(axis: Axis, log_target: float, bracket: Bracket) -> float:
+def steered(axis: Axis, log_target: float, bracket: Bracket) -> tuple[Axis, float]:
+    """The axis with the formula that suits the queue near its target, and the log of that formula's size."""
+    log_size = solve_formula(axis, log_target, bracket)
+    queue, measure = axis.at(math.exp(log_size))
+    guide = guide_for(queue, float(level_of(queue, measure)))
+    if guide == axis.guide:
+        return axis, log_size
+    axis = dataclasses.replace(axis, guide=guide)
+    return axis, solve_formula(axis, log_target, bracket, log_size)
+
+
+def solve_formula(axis: Axis, log_target: float, bracket: Bracket, start: float | None = None) -> float:
     """The log of the size at which the formula meets `log_target`, or the nearer end of the bracket.
 
     Polyak's step on |log formula − log target| is Newton's. The formula has plateaus between its critical rates, so
     a step that leaves the bracket is replaced by bisection.
     """
     low, high = bracket
-    log_size = jnp.asarray((low + high) / 2)
+    log_size = jnp.asarray(start if start is not None and low < start < high else (low + high) / 2)
     state = _OPTIMISER.init(log_size)
     for _ in range(_MOST_STEPS):
         value, slope = map(float, log_formula(axis, float(log_size)))
@@ -47,7 +63,7 @@ def solve_formula(axis: Axis, log_target: float, bracket: Bracket) -> float:
 _OPTIMISER = optax.polyak_sgd(max_learning_rate=1e12, eps=1e-300)
 
 
-@jax.jit
+@compiled
 def _descend(
     log_size: Array, state: optax.OptState, gap: float, slope: float, low: float, high: float
 ) -> tuple[Array, optax.OptState]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxq.dimensioning.axis import Axis, widest_bracket
 from jaxq.dimensioning.replay import least_size
 from jaxq.dimensioning.search import Search
-from jaxq.dimensioning.steering import solve_formula
+from jaxq.dimensioning.steering import steered
 from jaxq.errors import InputError, check_choice
 from jaxq.estimation.replay import replay_estimate, resolution
 from jaxq.estimation.verb import checked_goal, checked_run
@@ -27,7 +27,7 @@ from jaxq.model.measures import (
     level_of,
 )
 from jaxq.model.queues import Queue, trace_of
-from jaxq.model.traffic import Trace
+from jaxq.model.trace import Trace
 
 _DEFAULT_TOLERANCE = {"capacity": 0.015, "buffer": 0.05, "level": 0.05}
 # A formula that asks for a vast capacity is more likely flat than right, so the search starts lower and climbs.
@@ -42,12 +42,14 @@ class Design:
         queue: The dimensioned queue.
         measure: The measure, with the level that was found if that was what varied.
         estimate: Its check, from random numbers that the search never saw. `estimate.high` meets the target.
-        formula_size: The size that the smooth formula alone would have chosen, for comparison; None for a trace.
+        formula: The `method` of `asymptotic` that steered the search; None for a trace.
+        formula_size: The size that this formula alone would have chosen, for comparison.
     """
 
     queue: Queue
     measure: Measure
     estimate: Estimate
+    formula: str | None = None
     formula_size: float | None = None
 
 
@@ -106,7 +108,7 @@ def dimension(
         if trace := trace_of(axis.queue):
             return _by_replay(axis, trace, target)
         bracket = widest_bracket(axis, target)
-        by_formula = solve_formula(axis, math.log(target), bracket)
+        axis, by_formula = steered(axis, math.log(target), bracket)
         search = Search(axis, target, tolerance, goal, run, bracket)
         farthest = math.log(_FARTHEST_START * float(axis.queue.mean_rate)) if vary == "capacity" else math.inf
         may_be_zero = vary != "capacity" and not isinstance(measure, Full)
@@ -115,7 +117,9 @@ def dimension(
         else:
             size, check = search.solve(min(by_formula, farthest))
         queue, measure = checked_question(*axis.at(size))
-        return Design(queue=queue, measure=measure, estimate=check, formula_size=math.exp(by_formula))
+        return Design(
+            queue=queue, measure=measure, estimate=check, formula=axis.guide, formula_size=math.exp(by_formula)
+        )
 
 
 def _checked_axis(queue: Queue, measure: Measure, vary: str, buffer_delay: float | None) -> Axis:

@@ -9,8 +9,9 @@ import math
 import numpy as np
 
 from jaxq.estimation import tilting
+from jaxq.estimation.dials import NO_DIALS
 from jaxq.estimation.problem import Corridor, Problem, Ties
-from jaxq.estimation.twists import NO_COINS, Twists, mix, single
+from jaxq.estimation.twists import Twists, mix, single
 from jaxq.kernels.jumps import SumWalk
 from jaxq.kernels.passage import Batch
 from jaxq.kernels.sampler import hazard_of, knots_of, sampler
@@ -22,7 +23,7 @@ _MOST_TILTS = 12
 _NUMBER_FACTOR = 0.6
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(kw_only=True)
 class ConditionalProblem(Problem):
     total: GeometricSum
 
@@ -52,8 +53,8 @@ class ConditionalProblem(Problem):
 
 def conditional_problem(total: GeometricSum, corridors: tuple[Corridor, ...]) -> ConditionalProblem:
     walk = SumWalk(sampler(total.law, excess=True), np.float64(-math.log(total.load)))
-    return ConditionalProblem(walk=walk, coins=NO_COINS, corridors=corridors, ties=Ties(True, 0.0), total=total)
+    return ConditionalProblem(walk=walk, dials=NO_DIALS, corridors=corridors, ties=Ties(True, 0.0), total=total)
 
 
 def _twist(term_factors: np.ndarray, number_factor: float) -> Twists:
-    return single(np.stack([term_factors, np.full(BINS, number_factor)]), NO_COINS.chances)
+    return single(np.stack([term_factors, np.full(BINS, number_factor)]))

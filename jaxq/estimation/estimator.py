@@ -11,21 +11,20 @@ from jaxq.estimation import strata
 from jaxq.estimation.closure import Ledger
 from jaxq.estimation.conditional import conditional_problem
 from jaxq.estimation.evidence import Evidence
-from jaxq.estimation.lindley import LindleyProblem, TiltProblem, lindley_problem, tilt_problem
-from jaxq.estimation.on_off import on_off_problem
-from jaxq.estimation.problem import Corridor, Problem, TunableProblem
+from jaxq.estimation.lindley import lindley_problem
+from jaxq.estimation.link import link_problem
+from jaxq.estimation.problem import Corridor, Tilt, TunableProblem
 from jaxq.estimation.replay import replay_estimate
 from jaxq.estimation.sampling import OutOfTime, Run, sample
 from jaxq.estimation.stopping import Goal, conclude, gather
-from jaxq.estimation.twists import Twists, untwisted
+from jaxq.estimation.twists import Twists
 from jaxq.kernels.passage import BATCH
 from jaxq.kernels.sampler import LARGEST_DRAW
-from jaxq.model.distribution import TailKind
 from jaxq.model.estimate import Estimate, assemble, known
 from jaxq.model.evident import evident_values
 from jaxq.model.geometric_sum import as_geometric_sum
 from jaxq.model.measures import LossRate, Measure, check_stable, has_infinite_buffer, level_of
-from jaxq.model.queues import FluidQueue, LindleyQueue, Queue, trace_of
+from jaxq.model.queues import LindleyQueue, Link, Queue, trace_of
 
 METHODS = ("auto", "conditional_monte_carlo", "exponential_tilt", "hazard_twist", "plain")
 _NOT_RARE = 0.05
@@ -83,7 +82,8 @@ class Estimator:
     ) -> tuple[str, list[Ledger]]:
         method, ledgers = self.method, [Ledger() for _ in corridors]
         total = as_geometric_sum(queue) if has_infinite_buffer(queue) else None
-        if total and (method == "conditional_monte_carlo" or (method == "auto" and _suits_conditioning(queue))):
+        # Conditioning on the largest term helps when one large term is how the sum gets large.
+        if total and (method == "conditional_monte_carlo" or (method == "auto" and total.law._is_heavy())):
             conditional = conditional_problem(total, corridors)
             return "conditional_monte_carlo", gather(conditional, conditional.proposal(), ledgers, goal, run)
         if method == "conditional_monte_carlo":
@@ -91,20 +91,19 @@ class Estimator:
                 method, "an infinite buffer, and exponential drains or one source with exponential off periods"
             )
 
-        problem = _general_problem(queue, measure, corridors)
-        if isinstance(problem, LindleyProblem):
-            is_common = (
-                method == "auto" and formula > _NOT_RARE / 5 * _ceiling(queue, measure) and _is_common(problem, run)
-            )
-            # With an infinite buffer the tilt beats plain paths however common the event, since it needs no floor.
-            if method == "exponential_tilt" or (method == "auto" and (has_infinite_buffer(queue) or not is_common)):
-                tilt = tilt_problem(problem)
-                if tilt and (method == "exponential_tilt" or _has_even_weights(tilt, run)):
-                    return "exponential_tilt", gather(tilt, _nominal(tilt), ledgers, goal, run)
-            method = "plain" if is_common else method
+        problem, is_lindley = _general_problem(queue, measure, corridors), isinstance(queue, LindleyQueue)
+        may_be_common = method == "auto" and is_lindley and formula > _NOT_RARE / 5 * _ceiling(queue, measure)
+        is_common = may_be_common and _is_common(problem, run)
+        # With an infinite buffer the tilt beats the others however common the event, since it needs no floor.
+        suits_tilt = has_infinite_buffer(queue) or (is_lindley and not is_common)
+        if method == "exponential_tilt" or (method == "auto" and suits_tilt):
+            tilt = problem.exact_tilt()
+            if tilt and (method == "exponential_tilt" or _has_even_weights(tilt, run)):
+                return "exponential_tilt", gather(tilt.problem, tilt.proposal, ledgers, goal, run)
         if method == "exponential_tilt":
-            raise _unsuited(method, "a LindleyQueue with a load below 1 and light-tailed work")
+            raise _unsuited(method, "a load below 1, and a Lindley queue with light-tailed work or only Markov sources")
 
+        method = "plain" if is_common else method
         ledgers, self.tuned = strata.solve(problem, goal, run, self.tuned, is_plain=method == "plain")
         return "plain" if method == "plain" else "hazard_twist", ledgers
 
@@ -119,34 +118,27 @@ def _groups(levels: np.ndarray, buffer: float) -> list[tuple[Corridor, ...]]:
 def _general_problem(queue: Queue, measure: Measure, corridors: tuple[Corridor, ...]) -> TunableProblem:
     if isinstance(queue, LindleyQueue):
         return lindley_problem(queue, measure, corridors)
-    assert isinstance(queue, FluidQueue)
-    return on_off_problem(queue, measure, corridors)
-
-
-def _suits_conditioning(queue: Queue) -> bool:
-    """Conditioning on the largest term helps when one large term is how the sum gets large."""
-    total = as_geometric_sum(queue)
-    return total is not None and total.law._tail_kind() >= TailKind.SUBEXPONENTIAL
+    assert isinstance(queue, Link)
+    return link_problem(queue, measure, corridors)
 
 
 def _is_common(problem: TunableProblem, run: Run) -> bool:
     level, depth, _ = problem.corridors[-1]
-    ((hits,),) = sample(problem, [Corridor(level, min(depth, level + problem.dip))], _nominal(problem), 1, run)
+    ((hits,),) = sample(problem, [Corridor(level, min(depth, level + problem.dip))], problem.nominal(), 1, run)
     return len(hits.log_values) > _NOT_RARE * BATCH
 
 
-def _has_even_weights(tilt: TiltProblem, run: Run) -> bool:
-    (found,) = sample(tilt, tilt.corridors, _nominal(tilt), 1, run)
-    for corridor, hits in zip(tilt.corridors, found, strict=True):
+def _has_even_weights(tilt: Tilt, run: Run) -> bool:
+    problem = tilt.problem
+    (found,) = sample(problem, problem.corridors, tilt.proposal, 1, run)
+    for corridor, hits in zip(problem.corridors, found, strict=True):
         relative = Evidence()
-        relative.add(len(hits.log_values), hits.log_values - tilt.log_factor + tilt.theta * tilt.stop(corridor.level))
+        relative.add(
+            len(hits.log_values), hits.log_values - tilt.log_ceiling + tilt.theta * problem.stop(corridor.level)
+        )
         if relative.mean < _LEAST_TILT_WEIGHT:
             return False
     return True
-
-
-def _nominal(problem: Problem) -> Twists:
-    return untwisted(problem.walk.rows, problem.coins)
 
 
 def _ceiling(queue: Queue, measure: Measure) -> float:

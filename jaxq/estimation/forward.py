@@ -46,6 +46,8 @@ def simulate(queue: Queue, measure: Measure, *, paths: int, horizon: float, seed
         levels = None if is_loss(measure) else runner.ties(measure).boundary(np.atleast_1d(level))
         if levels is not None and is_strict(measure):
             levels[np.atleast_1d(level) >= queue.buffer] = np.inf
+        elif levels is not None:
+            levels[np.atleast_1d(level) <= 0] = -np.inf
         width, steps = runner.width(paths), 0
         halves, firsts = np.empty((2, paths, np.size(level))), range(0, paths, width)
         tiles = on_every_core(lambda first: runner.halves(np.arange(first, first + width), levels), firsts)

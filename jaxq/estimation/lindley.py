@@ -4,15 +4,15 @@ The loss rate is E[work] · P(Q + workᵉ − drain > buffer), so there the firs
 """
 
 import dataclasses
-import functools
 import math
 
 import numpy as np
 
-from jaxq.asymptotics.smooth import log_unbounded_tail
+from jaxq.asymptotics.guide import tail_shape
 from jaxq.estimation import tilting
-from jaxq.estimation.problem import Corridor, Problem, Ties, TunableProblem
-from jaxq.estimation.twists import NO_COINS, Twists, long_with_chance, mix, single, untwisted
+from jaxq.estimation.dials import NO_DIALS
+from jaxq.estimation.problem import Corridor, Problem, Ties, Tilt, TunableProblem
+from jaxq.estimation.twists import Twists, long_with_chance, mix, single
 from jaxq.kernels.jumps import LindleyWalk
 from jaxq.kernels.passage import BATCH, Batch
 from jaxq.kernels.sampler import Knots, knots_of, sampler, tabulate
@@ -26,7 +26,7 @@ from jaxq.model.queues import LindleyQueue
 _MOST_OVERSHOOT = {TailKind.LIGHT: 100.0, TailKind.CAPPED: 4.0}
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(kw_only=True)
 class LindleyProblem(TunableProblem):
     queue: LindleyQueue
     first_work: Knots
@@ -36,7 +36,7 @@ class LindleyProblem(TunableProblem):
         return np.full(BATCH, self.log_factor)
 
     def opening(self) -> Twists:
-        return untwisted(self.walk.rows, NO_COINS)
+        return self.nominal()
 
     def defences(self, corridor: Corridor) -> Twists:
         """One large arrival at once; the fewest large ones that will do, at any time; and many middling ones."""
@@ -55,10 +55,32 @@ class LindleyProblem(TunableProblem):
             laws = tilting.capped(work, rise / 2), tilting.capped(knots_of(queue.drain), math.inf)
             theta = _cramer_root(*laws, self.burst)
             middling[0::2], middling[1::2] = tilting.tilt_factors(laws[0], theta), tilting.tilt_factors(laws[1], -theta)
-        return mix(*((1.0, single(factors, NO_COINS.chances)) for factors in (at_once, later, middling)))
+        return mix(*((1.0, single(factors)) for factors in (at_once, later, middling)))
+
+    def exact_tilt(self) -> Tilt | None:
+        """If the queue is stable and its work light-tailed enough."""
+        queue = self.queue
+        if queue.utilisation >= 1 or (most_overshoot := _MOST_OVERSHOOT.get(queue.work._tail_kind())) is None:
+            return None
+        work, drain = knots_of(queue.work), knots_of(queue.drain)
+        theta = _cramer_root(work, drain, self.burst)
+        if theta * tilting.tilted_mean(work, theta, 2) > most_overshoot * tilting.tilted_mean(work, theta):
+            return None
+        tilted = [(work, theta, queue.work), (drain, -theta, queue.drain), (self.first_work, theta, queue.work)]
+        problem = TiltProblem(
+            walk=LindleyWalk(
+                *(tabulate(tilting.tilted_hazard(knots, tilt), law).table() for knots, tilt, law in tilted)
+            ),
+            dials=NO_DIALS,
+            corridors=self.corridors,
+            ties=self.ties,
+            theta=theta,
+            log_factor=self.log_factor + tilting.log_mgf(self.first_work, theta) + tilting.log_mgf(drain, -theta),
+        )
+        return Tilt(problem, self.opening(), theta, problem.log_factor)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(kw_only=True)
 class TiltProblem(Problem):
     """Siegmund's estimator: the walk's own laws are tilted by the root θ of E e^(θ(work − drain)) = 1."""
 
@@ -73,12 +95,12 @@ def lindley_problem(queue: LindleyQueue, measure: Measure, corridors: tuple[Corr
     burst = float(queue.mean_rate)
     return LindleyProblem(
         walk=LindleyWalk(sampler(queue.work), sampler(queue.drain), sampler(queue.work, is_loss(measure))),
-        coins=NO_COINS,
+        dials=NO_DIALS,
         corridors=corridors,
         ties=Ties(True, 0.0) if is_loss(measure) else lindley_ties(queue, measure),
         burst=burst,
         dip=4 * float(queue.capacity),
-        log_shape=functools.partial(log_unbounded_tail, queue),
+        log_shape=tail_shape(queue, corridors[-1].level),
         restarts=True,
         queue=queue,
         first_work=knots_of(queue.work, is_loss(measure)),
@@ -89,26 +111,6 @@ def lindley_problem(queue: LindleyQueue, measure: Measure, corridors: tuple[Corr
 def lindley_ties(queue: LindleyQueue, measure: Measure) -> Ties:
     """Atoms are drawn in float32, so sums of them miss their exact values by much more than float64 would."""
     return Ties(is_strict(measure), 1e-5 * float(queue.mean_rate), common_span(queue.work, queue.drain))
-
-
-def tilt_problem(problem: LindleyProblem) -> TiltProblem | None:
-    """The same question under the exponential tilt, if the queue is stable and its work light-tailed enough."""
-    queue = problem.queue
-    if queue.utilisation >= 1 or (most_overshoot := _MOST_OVERSHOOT.get(queue.work._tail_kind())) is None:
-        return None
-    work, drain = knots_of(queue.work), knots_of(queue.drain)
-    theta = _cramer_root(work, drain, problem.burst)
-    if theta * tilting.tilted_mean(work, theta, 2) > most_overshoot * tilting.tilted_mean(work, theta):
-        return None
-    tilted = [(work, theta, queue.work), (drain, -theta, queue.drain), (problem.first_work, theta, queue.work)]
-    return TiltProblem(
-        walk=LindleyWalk(*(tabulate(tilting.tilted_hazard(knots, tilt), law).table() for knots, tilt, law in tilted)),
-        coins=NO_COINS,
-        corridors=problem.corridors,
-        ties=problem.ties,
-        theta=theta,
-        log_factor=problem.log_factor + tilting.log_mgf(problem.first_work, theta) + tilting.log_mgf(drain, -theta),
-    )
 
 
 def _cramer_root(work: Knots, drain: Knots, scale: float) -> float:

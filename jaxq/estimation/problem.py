@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxq.estimation.twists import Coins, Twists
+from jaxq.estimation.dials import Dials
+from jaxq.estimation.twists import Twists, untwisted
 from jaxq.kernels.passage import Batch
 from jaxq.kernels.walk import Walk
 
@@ -41,12 +42,15 @@ class Ties(NamedTuple):
         return side * self.span * (np.floor(side * height / self.span + 1e-9) + 0.5)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(kw_only=True)
 class Problem(abc.ABC):
-    """For each of `corridors`, by rising level, the answer is the mean score of the paths that succeed in it."""
+    """For each of `corridors`, by rising level, the answer is the mean score of the paths that succeed in it.
+
+    The `walk` is replaced by a larger one if a path outgrows it.
+    """
 
     walk: Walk
-    coins: Coins
+    dials: Dials
     corridors: tuple[Corridor, ...]
     ties: Ties
 
@@ -54,12 +58,25 @@ class Problem(abc.ABC):
     def log_score(self, level: float, paths: Batch) -> np.ndarray:
         """The log of each path's value, if it has just reached `level`."""
 
+    def nominal(self) -> Twists:
+        """The true law."""
+        return untwisted(self.walk.rows, self.dials)
+
     def stop(self, level: float) -> float:
         """The height at which a path has reached `level`."""
         return float(self.ties.boundary(level))
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+class Tilt(NamedTuple):
+    """An exponential tilt, under which no path's weight exceeds e^(log_ceiling − theta · level)."""
+
+    problem: Problem
+    proposal: Twists
+    theta: float
+    log_ceiling: float
+
+
+@dataclasses.dataclass(kw_only=True)
 class TunableProblem(Problem):
     """A problem for the general hazard twist.
 
@@ -82,3 +99,7 @@ class TunableProblem(Problem):
     @abc.abstractmethod
     def defences(self, corridor: Corridor) -> Twists:
         """Twists for the ways to succeed that theory knows of, so that tuning cannot overlook them."""
+
+    @abc.abstractmethod
+    def exact_tilt(self) -> Tilt | None:
+        """The same question under Siegmund's exponential tilt, if there is one."""

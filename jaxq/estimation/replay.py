@@ -9,7 +9,7 @@ from jaxq.kernels.replay import replay
 from jaxq.model.estimate import Estimate, known
 from jaxq.model.measures import Full, Loss, LossRate, Measure, is_loss, is_strict, level_of
 from jaxq.model.queues import Queue, trace_of
-from jaxq.model.traffic import Trace
+from jaxq.model.trace import Trace
 
 # A figure that rests on fewer arrivals than this says more about chance than about the traffic.
 _LEAST_ARRIVALS = 10

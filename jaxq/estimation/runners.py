@@ -8,27 +8,27 @@ import numpy as np
 
 from jaxq.errors import InputError
 from jaxq.estimation.lindley import lindley_ties
-from jaxq.estimation.on_off import fluid_ties
+from jaxq.estimation.link import link_ties
 from jaxq.estimation.problem import Ties
+from jaxq.estimation.streams import streams_of
 from jaxq.kernels import forward, lindley
+from jaxq.kernels.link import LinkWalk, link_walk
 from jaxq.kernels.machine import core_count, on_cpu, stop_if_abandoned
-from jaxq.kernels.on_off import on_off_walk
 from jaxq.kernels.sampler import Sampler, sampler
-from jaxq.kernels.walk import Walk
 from jaxq.model.base import Number, Whole
 from jaxq.model.measures import Measure
-from jaxq.model.queues import FluidQueue, LindleyQueue, Queue
-from jaxq.model.traffic import on_off_classes
+from jaxq.model.queues import LindleyQueue, Link, Queue, SlottedQueue, trace_of
+from jaxq.model.traffic import random_parts
 
 _CPU_LANES = 64
 _DEVICE_LANES = 16_384
-# Lane-steps times clocks between two chances to stop.
-_WORK_PER_CALL = 5e8
+# Lane-steps between two chances to stop.
+_STEPS_PER_CALL = 1e7
 _CHUNK = 4096
 _MOST_RECORDED = 10_000_000
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Runner(abc.ABC):
     """Runs paths from an empty queue to the `horizon`, with a pause at its `middle`."""
 
@@ -53,20 +53,27 @@ class Runner(abc.ABC):
         """The time, backlog, rate and loss along path 0."""
 
 
-@dataclasses.dataclass(frozen=True)
-class _FluidRunner(Runner):
-    walk: Walk
+@dataclasses.dataclass
+class _LinkRunner(Runner):
+    """A run that outgrows the walk is made again on a larger one, from the same random numbers."""
+
+    walk: LinkWalk
 
     def ties(self, measure: Measure) -> Ties:
-        return fluid_ties(self.queue, measure)
+        return link_ties(self.queue, measure)
 
     def halves(self, path: np.ndarray, levels: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        lanes, totals = forward.start(self.walk, self.key, path, totals=np.size(levels)), []  # type: ignore[arg-type]
-        most_steps = _WORK_PER_CALL / len(path) / (self.walk.clocks + 50)
+        walk, totals = self.walk, []
+        lanes = forward.start(walk, self.key, path, totals=np.size(levels))  # type: ignore[arg-type]
         for until in (self.middle, self.horizon):
             while np.asarray(lanes.time).min() < until:
                 stop_if_abandoned()
-                lanes = forward.advance(self.walk, self.key, path, lanes, self.queue.buffer, levels, until, most_steps)
+                lanes = forward.advance(
+                    walk, self.key, path, lanes, self.queue.buffer, levels, until, _STEPS_PER_CALL / len(path)
+                )
+                if walk.is_overfull(lanes.walk):
+                    self.walk = walk.enlarged()
+                    return self.halves(path, levels)
             totals.append(np.asarray(lanes.total))
         return np.diff(totals, axis=0, prepend=0.0), np.asarray(lanes.steps)
 
@@ -77,6 +84,9 @@ class _FluidRunner(Runner):
         while np.asarray(lanes.time)[0] < self.horizon:
             _check_length(len(logs) * _CHUNK)
             lanes, log = forward.logged(self.walk, self.key, path, lanes, self.queue.buffer, self.horizon, steps=_CHUNK)
+            if self.walk.is_overfull(lanes.walk):
+                self.walk = self.walk.enlarged()
+                return self.record()
             logs.append(np.array(log)[..., 0])
         time, slope, backlog, lost = np.concatenate(logs, axis=1)
         count = int(np.argmax(time >= self.horizon)) + 1
@@ -89,10 +99,17 @@ class _FluidRunner(Runner):
         at = np.flatnonzero((moving > 0) & (moving < np.diff(time) * (1 - 1e-9)))
         rate = slope + self.queue.capacity
         pairs = ((time, time[at] + moving[at]), (backlog, backlog[at + 1]), (rate, rate[at]), (lost, lost[at]))
-        return [np.insert(part, at + 1, added) for part, added in pairs]
+        corners = [np.insert(part, at + 1, added) for part, added in pairs]
+        return self._by_slot(*corners) if self.walk.is_slotted else corners
+
+    def _by_slot(self, time: np.ndarray, backlog: np.ndarray, rate: np.ndarray, lost: np.ndarray) -> list[np.ndarray]:
+        _check_length(self.horizon)
+        slots = np.arange(self.horizon + 1.0)
+        rates = rate[np.searchsorted(time, slots, side="right") - 1]
+        return [slots, np.interp(slots, time, backlog), rates, np.interp(slots, time, lost)]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class _LindleyRunner(Runner):
     laws: tuple[Sampler, Sampler]
 
@@ -107,7 +124,7 @@ class _LindleyRunner(Runner):
     def halves(self, path: np.ndarray, levels: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         tiles = path.reshape(-1, super().width(len(path)))
         lanes, totals = lindley.empty(tiles, np.size(levels)), []  # type: ignore[arg-type]
-        chunk = int(_WORK_PER_CALL / 10 / len(path))
+        chunk = int(5 * _STEPS_PER_CALL / len(path))
         for start, end in ((0, self.middle), (self.middle, self.horizon)):
             for first in range(start, end, chunk):
                 stop_if_abandoned()
@@ -130,14 +147,19 @@ class _LindleyRunner(Runner):
 
 
 def runner_for(queue: Queue, horizon: Any, key: np.ndarray) -> Runner:
+    if isinstance(queue, LindleyQueue | SlottedQueue):
+        horizon = Whole(1, 10**15)("horizon", horizon)
+        middle = horizon // 2
+    else:
+        horizon = Number(above=0)("horizon", horizon)
+        middle = horizon / 2
     if isinstance(queue, LindleyQueue):
-        steps = Whole(1, 10**15)("horizon", horizon)
-        return _LindleyRunner(queue, key, steps, steps // 2, (sampler(queue.work), sampler(queue.drain)))
-    assert isinstance(queue, FluidQueue)
-    duration = Number(above=0)("horizon", horizon)
-    if not on_off_classes(queue.traffic):
+        return _LindleyRunner(queue, key, horizon, middle, (sampler(queue.work), sampler(queue.drain)))
+    assert isinstance(queue, Link)
+    if trace_of(queue) or not random_parts(queue.traffic):
         raise InputError("traffic", "nothing in it is random, so there is nothing to simulate", "Use estimate")
-    return _FluidRunner(queue, key, duration, duration / 2, on_off_walk(queue))
+    walks = [stream.walk for stream in streams_of(queue.traffic, backward=False, theta=0.0)]
+    return _LinkRunner(queue, key, float(horizon), float(middle), link_walk(queue, walks))
 
 
 def _check_length(events: int) -> None:

@@ -3,7 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,12 +16,16 @@ from jaxq.kernels.machine import on_every_core, stop_if_abandoned
 from jaxq.kernels.twist import TwistTables, twist_tables
 from jaxq.kernels.walk import Walk
 
-# Work between two looks at the clock, in steps times clocks: about a tenth of a second.
-_WORK_PER_CALL = 1e8
+# Steps between two looks at the clock: a few tenths of a second.
+_STEPS_PER_CALL = 2e6
 
 
 class OutOfTime(Exception):
     """The time budget is spent."""
+
+
+class _Overfull(Exception):
+    """A path needed more clocks than its walk has."""
 
 
 @dataclasses.dataclass
@@ -54,15 +58,25 @@ def sample(
     problem: Problem, corridors: Sequence[Corridor], twists: Twists, batches: int, run: Run, *, features: bool = False
 ) -> Iterator[list[Hits]]:
     """Batches in a fixed order. One counts only if all its paths finish: it is the long ones that overflow."""
-    tables = jax.device_put(twist_tables(twists.factors, twists.chances))
-    keys = (run.fresh_key() for _ in range(batches))
-    for hits, steps in on_every_core(lambda key: _batch(problem, corridors, twists, tables, key, run, features), keys):
+    tables = jax.device_put(twist_tables(twists.factors, twists.settings))
+
+    def in_full(key: np.ndarray) -> tuple[list[Hits], int]:
+        while True:
+            walk = problem.walk
+            try:
+                return _batch(problem, walk, corridors, twists, tables, key, run, features)
+            except _Overfull:
+                # The same key gives the same paths, so running out of room biases nothing.
+                problem.walk = max(problem.walk, walk.enlarged(), key=lambda walk: walk.clocks)
+
+    for hits, steps in on_every_core(in_full, (run.fresh_key() for _ in range(batches))):
         run.steps += steps
         yield hits
 
 
 def _batch(
     problem: Problem,
+    walk: Walk,
     corridors: Sequence[Corridor],
     twists: Twists,
     tables: TwistTables,
@@ -72,7 +86,7 @@ def _batch(
 ) -> tuple[list[Hits], int]:
     """Paths pause at each level in turn, to be weighed as they stand there."""
     run.check_time()
-    walk, coefficients = problem.walk, twists.coefficients(problem.coins)
+    coefficients = twists.coefficients(problem.dials)
     twist = np.random.default_rng(key).choice(len(twists), passage.BATCH, p=twists.shares).astype(np.int32)
     twist_floors = problem.ties.boundary(-np.minimum(twists.reach[:, 1], max(corridor.depth for corridor in corridors)))
     batch, floor, found, last_stop = passage.start(walk, tables, key, twist), twist_floors[twist], [], None
@@ -103,9 +117,11 @@ def _finish(
     floor: np.ndarray,
     run: Run,
 ) -> passage.Batch:
-    while True:
-        run.check_time()
-        stop_if_abandoned()
-        batch, finished = passage.advance(walk, tables, key, batch, level, floor, _WORK_PER_CALL / (walk.clocks + 50))
+    finished: Any = False
+    while not walk.is_overfull(batch.position.walk):
         if finished:
             return batch
+        run.check_time()
+        stop_if_abandoned()
+        batch, finished = passage.advance(walk, tables, key, batch, level, floor, _STEPS_PER_CALL)
+    raise _Overfull

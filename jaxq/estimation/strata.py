@@ -11,7 +11,7 @@ from jaxq.estimation.problem import Corridor, TunableProblem
 from jaxq.estimation.sampling import OutOfTime, Run
 from jaxq.estimation.stopping import Goal, gather, shortcomings
 from jaxq.estimation.tuning import Stage, climb, tune
-from jaxq.estimation.twists import Twists, mix, untwisted
+from jaxq.estimation.twists import Twists, mix
 
 _LEAST_SHARE = 0.02
 
@@ -79,7 +79,7 @@ class _Strata:
         self.stages.append(stage)
 
     def _plain(self, corridor: Corridor) -> Stage:
-        nominal = untwisted(self.problem.walk.rows, self.problem.coins)
+        nominal = self.problem.nominal()
         pilot = tune(self.problem, corridor, nominal, self.run, rounds=1)
         return pilot._replace(tuned=nominal, proposal=nominal.up_to(corridor.level, corridor.depth))
 

@@ -71,7 +71,7 @@ def tune(
         tempered = _tempered(log_values)
         weights.append(tempered * tempered.sum() / np.square(tempered).sum())
         paths += [hits.features for hits in batches if hits.features is not None]
-        tuned = fit(np.concatenate(paths), np.concatenate(weights), problem.coins)
+        tuned = fit(np.concatenate(paths), np.concatenate(weights), problem.walk.rows, problem.dials)
         if (number := number + pilot.effective_number) >= enough:
             break
     proposal = _defended(tuned, defences).up_to(corridor.level, corridor.depth)

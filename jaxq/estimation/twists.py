@@ -1,34 +1,27 @@
 """Mixtures of twists: the likelihood of a path under each, and the twists that fit a weighted sample best."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxq.kernels.twist import BINS, EDGES, ends_exposure_heads, feature_coefficients
+from jaxq.estimation.dials import NO_DIALS, Dials
+from jaxq.kernels.twist import BINS, EDGES, ends_exposure_totals, feature_coefficients
 
 # No bin's hazard falls below this, which bounds the weight of a draw that ends there.
 LEAST_FACTOR = 0.02
 _PSEUDO_EXPOSURE = 8.0
 
 
-class Coins(NamedTuple):
-    """The true chance of each coin that a path tosses at its start, and how often it is tossed."""
-
-    chances: np.ndarray
-    tosses: np.ndarray
-
-
 @dataclasses.dataclass(frozen=True)
 class Twists:
     """A proposal: each path picks twist k with probability `shares[k]`.
 
-    `factors` has shape (twists, rows, bins) and `chances` has shape (twists, coins). A path under twist k is
+    `factors` has shape (twists, rows, bins) and `settings` has shape (twists, dials). A path under twist k is
     followed no higher than the level `reach[k, 0]` and no deeper than `reach[k, 1]`.
     """
 
     factors: np.ndarray
-    chances: np.ndarray
+    settings: np.ndarray
     shares: np.ndarray
     reach: np.ndarray
 
@@ -37,28 +30,24 @@ class Twists:
 
     def only(self, kept: np.ndarray) -> "Twists":
         return Twists(
-            self.factors[kept], self.chances[kept], self.shares[kept] / self.shares[kept].sum(), self.reach[kept]
+            self.factors[kept], self.settings[kept], self.shares[kept] / self.shares[kept].sum(), self.reach[kept]
         )
 
     def up_to(self, level: float, depth: float) -> "Twists":
         return dataclasses.replace(self, reach=np.tile([level, depth], (len(self), 1)))
 
-    def coefficients(self, coins: Coins) -> np.ndarray:
+    def coefficients(self, dials: Dials) -> np.ndarray:
         """A path's features times row k is log (share × twisted density / true density) for twist k."""
-        per_tail = np.log1p(-self.chances) - np.log1p(-coins.chances)
-        per_head = np.log(self.chances / coins.chances) - per_tail
-        return feature_coefficients(self.factors, per_head, per_tail @ coins.tosses + np.log(self.shares))
+        per_total, constant = dials.coefficients(self.settings)
+        return feature_coefficients(self.factors, per_total, constant + np.log(self.shares))
 
 
-NO_COINS = Coins(np.empty(0), np.empty(0))
+def single(factors: np.ndarray, settings: np.ndarray = NO_DIALS.nominal) -> Twists:
+    return Twists(factors[None], settings[None], np.ones(1), np.full((1, 2), np.inf))
 
 
-def single(factors: np.ndarray, chances: np.ndarray) -> Twists:
-    return Twists(factors[None], chances[None], np.ones(1), np.full((1, 2), np.inf))
-
-
-def untwisted(rows: int, coins: Coins) -> Twists:
-    return single(np.ones((rows, BINS)), coins.chances)
+def untwisted(rows: int, dials: Dials) -> Twists:
+    return single(np.ones((rows, BINS)), dials.nominal)
 
 
 def mix(*parts: tuple[float, Twists]) -> Twists:
@@ -66,7 +55,7 @@ def mix(*parts: tuple[float, Twists]) -> Twists:
     shares = np.concatenate([weight * twists.shares for weight, twists in parts])
     return Twists(
         np.concatenate([twists.factors for _, twists in parts]),
-        np.concatenate([twists.chances for _, twists in parts]),
+        np.concatenate([twists.settings for _, twists in parts]),
         shares / shares.sum(),
         np.concatenate([twists.reach for _, twists in parts]),
     )
@@ -83,11 +72,11 @@ def factors_with(log_survival: np.ndarray) -> np.ndarray:
     return np.append(np.clip(-np.diff(log_survival) / np.diff(EDGES), LEAST_FACTOR / 4, 50.0), 1.0)
 
 
-def fit(paths: np.ndarray, weights: np.ndarray, coins: Coins) -> Twists:
+def fit(paths: np.ndarray, weights: np.ndarray, rows: int, dials: Dials) -> Twists:
     """The one twist under which the weighted paths are likeliest: the cross-entropy update."""
     weights = weights * weights.sum() / np.square(weights).sum()  # now they sum to their effective number
     # einsum, unlike BLAS, leaves no spinning threads to compete with the kernels.
-    ends, exposure, heads = ends_exposure_heads(np.einsum("p,pf->f", weights, paths), len(coins.chances))
+    ends, exposure, totals = ends_exposure_totals(np.einsum("p,pf->f", weights, paths), rows)
     factors, prior = np.empty_like(ends), np.ones(len(ends))
     for j in range(BINS):
         fitted = (ends[:, j] + _PSEUDO_EXPOSURE * prior) / (exposure[:, j] + _PSEUDO_EXPOSURE)
@@ -95,7 +84,7 @@ def fit(paths: np.ndarray, weights: np.ndarray, coins: Coins) -> Twists:
         # A lengthening carries on into bins with no data, ready for a higher level. A shortening does not, because
         # it would give huge weights to the rare long draws.
         prior = np.minimum(factors[:, j], 1.0)
-    return single(factors, (heads + 2 * coins.chances) / (weights.sum() * coins.tosses + 2))
+    return single(factors, dials.fit(totals, weights.sum()))
 
 
 def log_sum(terms: np.ndarray) -> np.ndarray:

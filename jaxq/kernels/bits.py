@@ -56,13 +56,9 @@ def _minus_log(u: Array) -> Array:
     return (-octave).astype(jnp.float32) * np.float32(np.log(2)) - (x + square * rest)
 
 
-def exponentials(key: Array, path: Array, first: Array, count: int, stride: int = 1) -> Array:
-    """Draws `first`, `first + stride`, … of each path, shape (count, lanes). `first` may be negative."""
-    return exponential_from_bits(*_bits(key, path, first, count, stride))
-
-
 def _bits(key: Array, path: Array, first: Array, count: int, stride: int) -> tuple[Array, Array]:
-    draw = first.astype(jnp.uint32)[None, :] + stride * jnp.arange(count, dtype=jnp.uint32)[:, None]
+    """Draws `first`, `first + stride`, … of each path, shape (count, lanes). `first` may be negative."""
+    draw = first.astype(jnp.uint32)[None, :] + np.uint32(stride) * jnp.arange(count, dtype=jnp.uint32)[:, None]
     # A path that outruns the 32-bit counter moves to another key.
     era = (first >> 32).astype(jnp.uint32)[None, :]
     return threefry((key[0], key[1] + era), path.astype(jnp.uint32)[None, :], draw)
@@ -82,17 +78,17 @@ def exponential_pairs(key: Array, path: Array, first: Array, count: int) -> tupl
     return exponential_from_bits(left, _rotate(right, 16)), exponential_from_bits(right, _rotate(left, 16))
 
 
-def step_exponentials(key: Array, path: Array, first_step: Array, steps: int, per_step: int) -> list[Array]:
-    """For each of the draws that a step makes, its values over a block of steps."""
-    return [exponentials(key, path, first_step * per_step + draw, steps, per_step) for draw in range(per_step)]
+def step_exponentials(
+    key: Array, path: Array, first_step: Array, steps: int, per_step: int, *, own_log: bool = True
+) -> list[Array]:
+    """For each of the draws that a step makes, its values over a block of steps: (steps, lanes).
 
-
-def forward_exponentials(key: Array, path: Array, first_step: Array, steps: int, per_step: int) -> list[Array]:
-    """`step_exponentials` by XLA's own log, with which the forward fluid loop runs a fifth faster."""
+    The forward loop for links runs a fifth faster on XLA's log than on our own.
+    """
     words = (_bits(key, path, first_step * per_step + draw, steps, per_step) for draw in range(per_step))
-    return [jnp.abs(jnp.log(_uniform(*pair))) for pair in words]
+    return [exponential_from_bits(*pair) if own_log else jnp.abs(jnp.log(_uniform(*pair))) for pair in words]
 
 
 def starting_exponentials(key: Array, path: Array, count: int) -> Array:
-    """The draws that set up each path. They have negative numbers, which no step uses."""
-    return exponentials(key, path, jnp.full(path.shape, -count, jnp.int64), count)
+    """The draws that set up each path. They count down from −1, so no step uses them and more can be added."""
+    return exponential_from_bits(*_bits(key, path, jnp.full(path.shape, -1, jnp.int64), count, 2**32 - 1))

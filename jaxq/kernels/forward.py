@@ -1,4 +1,4 @@
-"""Runs a fluid queue forward in time under the true law."""
+"""Runs a link forward in time under the true law."""
 
 import functools
 from typing import Any, NamedTuple
@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxq.kernels.bits import forward_exponentials, starting_exponentials
+from jaxq.kernels.bits import starting_exponentials, step_exponentials
+from jaxq.kernels.link import LinkWalk
 from jaxq.kernels.machine import as_one_loop, kernel
-from jaxq.kernels.walk import Walk
 
 _BLOCK = 32
 
@@ -33,7 +33,7 @@ class Log(NamedTuple):
 
 
 @functools.partial(kernel, static_argnames="totals")
-def start(walk: Walk, key: Array, path: Array, totals: int) -> Lanes:
+def start(walk: LinkWalk, key: Array, path: Array, totals: int) -> Lanes:
     """Empty queues, with the input in its stationary state."""
     state = walk.start(starting_exponentials(key, path, walk.draws_to_start), None).state
     zeros = jnp.zeros(path.shape)
@@ -42,7 +42,7 @@ def start(walk: Walk, key: Array, path: Array, totals: int) -> Lanes:
 
 @kernel
 def advance(
-    walk: Walk,
+    walk: LinkWalk,
     key: Array,
     path: Array,
     lanes: Lanes,
@@ -57,7 +57,7 @@ def advance(
 
 @functools.partial(kernel, static_argnames="steps")
 def logged(
-    walk: Walk, key: Array, path: Array, lanes: Lanes, buffer: Array, until: Array, steps: int
+    walk: LinkWalk, key: Array, path: Array, lanes: Lanes, buffer: Array, until: Array, steps: int
 ) -> tuple[Lanes, Log]:
     """Like `advance` for a fixed number of steps, with a record of each."""
 
@@ -65,11 +65,11 @@ def logged(
         after = _step(walk, lanes, randoms, buffer, None, until)
         return after, Log(after.time, walk.ahead(lanes.walk)[1], after.backlog, after.total[0])
 
-    return lax.scan(step, lanes, forward_exponentials(key, path, lanes.steps, steps, walk.draws_per_step))
+    return lax.scan(step, lanes, _randoms(walk, key, path, lanes, steps))
 
 
 def _advance(
-    walk: Walk,
+    walk: LinkWalk,
     key: Array,
     path: Array,
     lanes: Lanes,
@@ -80,7 +80,7 @@ def _advance(
 ) -> Lanes:
     def block(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
         lanes, spent = carry
-        randoms = forward_exponentials(key, path, lanes.steps, _BLOCK, walk.draws_per_step)
+        randoms = _randoms(walk, key, path, lanes, _BLOCK)
         lanes, _ = lax.scan(lambda lanes, row: (_step(walk, lanes, row, buffer, levels, until), None), lanes, randoms)
         return lanes, spent + _BLOCK
 
@@ -89,14 +89,21 @@ def _advance(
     )[0]
 
 
-def _step(walk: Walk, lanes: Lanes, randoms: list[Array], buffer: Array, levels: Array | None, until: Array) -> Lanes:
+def _randoms(walk: LinkWalk, key: Array, path: Array, lanes: Lanes, steps: int) -> list[Array]:
+    return step_exponentials(key, path, lanes.steps, steps, walk.draws_per_step, own_log=False)
+
+
+def _step(
+    walk: LinkWalk, lanes: Lanes, randoms: list[Array], buffer: Array, levels: Array | None, until: Array
+) -> Lanes:
     event, slope = walk.ahead(lanes.walk)
     time, go = jnp.minimum(event, until), event <= until
     unbounded = lanes.backlog + slope * (time - lanes.time)
     if levels is None:
         gained = jnp.maximum(unbounded - buffer, 0.0)[None]
     else:
-        gained = _time_above(levels[:, None], lanes.backlog[None], slope[None], (time - lanes.time)[None])
+        above = _slots_above if walk.is_slotted else _time_above
+        gained = above(levels[:, None], lanes.backlog[None], slope[None], (time - lanes.time)[None])
     state, _, _ = walk.step(lanes.walk, randoms, None, go)
     return Lanes(
         state, time, jnp.clip(unbounded, 0.0, buffer), lanes.total + gained, lanes.steps + go.astype(jnp.int64)
@@ -106,3 +113,9 @@ def _step(walk: Walk, lanes: Lanes, randoms: list[Array], buffer: Array, levels:
 def _time_above(level: Array, backlog: Array, slope: Array, duration: Array) -> Array:
     crossing = jnp.clip((level - backlog) / jnp.where(slope == 0, 1.0, slope), 0.0, duration)
     return jnp.where(slope > 0, duration - crossing, jnp.where(slope < 0, crossing, duration * (backlog >= level)))
+
+
+def _slots_above(level: Array, backlog: Array, slope: Array, duration: Array) -> Array:
+    """The number of slots that end above the level."""
+    time = _time_above(level, backlog, slope, duration)
+    return jnp.where(slope > 0, jnp.ceil(time), jnp.floor(time))

@@ -2,24 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxq.kernels.sampler import Sampler
 from jaxq.kernels.twist import Proposal
-from jaxq.kernels.walk import Draw, Start, Walk, twisted
-
-
-class _JumpWalk(Walk):
-    @property
-    def clocks(self) -> int:
-        return 0
-
-    def _start(self, state: object, draws: list[Draw], height: Array) -> Start:
-        stacked = Draw(jnp.stack([draw.row for draw in draws]), jnp.stack([draw.hazard for draw in draws]))
-        return Start(state, stacked, jnp.zeros((0, len(height))), height)
+from jaxq.kernels.walk import Draw, Start, Walk, stacked, twisted, where
 
 
 class _Latest(NamedTuple):
@@ -31,7 +20,7 @@ class _Latest(NamedTuple):
     hazard: Array
 
 
-class LindleyWalk(_JumpWalk):
+class LindleyWalk(Walk):
     """Work minus drain. The rows are later work, later drain, first work and first drain."""
 
     work: Sampler
@@ -53,7 +42,9 @@ class LindleyWalk(_JumpWalk):
     def start(self, exponentials: Array, proposal: Proposal | None) -> Start:
         work, drain = _draw(proposal, exponentials[0], 2), _draw(proposal, exponentials[1], 3)
         amount, before = self.first_work.value(work.hazard).astype(float), -self.drain.value(drain.hazard).astype(float)
-        return self._start(_Latest(jnp.zeros_like(amount), before, amount, work.hazard), [work, drain], before + amount)
+        return Start(
+            _Latest(jnp.zeros_like(amount), before, amount, work.hazard), stacked([work, drain]), before + amount
+        )
 
     def ahead(self, state: _Latest) -> tuple[Array, Array]:
         return state.time + 1, jnp.zeros_like(state.time)
@@ -61,15 +52,16 @@ class LindleyWalk(_JumpWalk):
     def step(
         self, state: _Latest, exponentials: list[Array], proposal: Proposal | None, go: Array
     ) -> tuple[_Latest, Array, list[Draw]]:
-        work, drain = _draw(proposal, exponentials[0], 0), _draw(proposal, exponentials[1], 1)
+        work, drain = _draw(proposal, exponentials[0], 0, go), _draw(proposal, exponentials[1], 1, go)
         amount, drained = self.work.value(work.hazard).astype(float), self.drain.value(drain.hazard).astype(float)
         latest = _Latest(state.time + 1, state.before + state.work - drained, amount, work.hazard)
-        return jax.tree.map(lambda new, old: jnp.where(go, new, old), latest, state), amount - drained, [work, drain]
+        return where(go, latest, state), amount - drained, [work, drain]
 
     def last_jump(self, state: _Latest, level: Array) -> tuple[Draw, Array]:
         needed, is_first = (level - state.before).astype(jnp.float32), state.time == 0
         row = jnp.where(is_first, np.int32(2), np.int32(0))
-        return Draw(row, state.hazard), jnp.where(is_first, self.first_work.hazard(needed), self.work.hazard(needed))
+        least = jnp.where(is_first, self.first_work.hazard(needed), self.work.hazard(needed))
+        return Draw(row, state.hazard, jnp.ones_like(is_first)), least
 
 
 class Terms(NamedTuple):
@@ -80,7 +72,7 @@ class Terms(NamedTuple):
     largest: Array
 
 
-class SumWalk(_JumpWalk):
+class SumWalk(Walk):
     """All but one of the terms of a geometric sum. After them it shoots up, so that it reaches any level.
 
     The rows are the terms and their number. `rate` is −log of the chance that another term follows.
@@ -104,7 +96,7 @@ class SumWalk(_JumpWalk):
     def start(self, exponentials: Array, proposal: Proposal | None) -> Start:
         number = _draw(proposal, exponentials[0], 1)
         wanted = jnp.floor(number.hazard.astype(float) / self.rate)
-        return self._start(Terms(0 * wanted, wanted, 0 * wanted), [number], 0 * wanted)
+        return Start(Terms(0 * wanted, wanted, 0 * wanted), stacked([number]), 0 * wanted)
 
     def ahead(self, state: Terms) -> tuple[Array, Array]:
         return state.added + 1, jnp.where(state.added < state.wanted, 0.0, jnp.inf)
@@ -112,7 +104,7 @@ class SumWalk(_JumpWalk):
     def step(
         self, state: Terms, exponentials: list[Array], proposal: Proposal | None, go: Array
     ) -> tuple[Terms, Array, list[Draw]]:
-        draw = _draw(proposal, exponentials[0], 0)
+        draw = _draw(proposal, exponentials[0], 0, go)
         term = jnp.where(go, self.term.value(draw.hazard).astype(float), 0.0)
         return (
             Terms(state.added + jnp.where(go, 1.0, 0.0), state.wanted, jnp.maximum(state.largest, term)),
@@ -121,6 +113,6 @@ class SumWalk(_JumpWalk):
         )
 
 
-def _draw(proposal: Proposal | None, exponential: Array, row: int) -> Draw:
+def _draw(proposal: Proposal | None, exponential: Array, row: int, go: Array | bool = True) -> Draw:
     rows = jnp.full(exponential.shape, row, jnp.int32)
-    return Draw(rows, twisted(proposal, exponential, rows))
+    return Draw(rows, twisted(proposal, exponential, rows), jnp.broadcast_to(go, rows.shape))

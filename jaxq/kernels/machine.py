@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxq.model.compiling import compiled
+
 T = TypeVar("T")
 R = TypeVar("R")
 _worker = threading.local()
@@ -21,8 +23,8 @@ def on_cpu() -> bool:
 
 
 def kernel(function: Callable[..., R], **options: Any) -> Callable[..., R]:
-    """`jax.jit` with the widest vectors. XLA takes compiler options on an outermost `jit` only."""
-    return jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512}, **options)
+    """`jax.jit` with the widest vectors."""
+    return compiled(function, {"xla_cpu_prefer_vector_width": 512}, **options)
 
 
 def as_one_loop(function: Callable[..., R], *arguments: Any) -> R:

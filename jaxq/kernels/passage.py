@@ -4,7 +4,8 @@ Path lengths are heavy-tailed, so a few lanes work through the batch, and a lane
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,13 @@ from jax import Array, lax
 from jaxq.kernels.bits import starting_exponentials, step_exponentials
 from jaxq.kernels.machine import as_one_loop, kernel, on_cpu
 from jaxq.kernels.twist import BINS, Features, Proposal, Tally, TwistTables, empty_tally, tally_cell
-from jaxq.kernels.walk import Walk
+from jaxq.kernels.walk import Draw, Walk, lanes_first, lanes_last, stacked
 
+R = TypeVar("R")
 BATCH = 1024
 # Lanes that stand still write to this extra slot of the tallies, which is cheaper than masking a scatter.
 _SPARE = BATCH
 _CPU_LANES = 64
-_BLOCK = 64
 
 
 class Position(NamedTuple):
@@ -49,7 +50,7 @@ class Batch(NamedTuple):
     position: Position
     tally: Tally
     periods: Periods
-    heads: Array
+    memo: Any
     first_slope: Array
 
 
@@ -69,13 +70,18 @@ class _Lanes(NamedTuple):
 @kernel
 def start(walk: Walk, tables: TwistTables, key: Array, twist: Array) -> Batch:
     """Paths at time 0, each under its own `twist`."""
-    randoms = starting_exponentials(key, jnp.arange(BATCH), walk.draws_to_start)
-    state, draw, heads, height = walk.start(randoms, Proposal(tables, twist))
-    position = _paths_first(Position(state, jnp.zeros(BATCH), height, height, jnp.zeros(BATCH, jnp.int64)))
-    tally = empty_tally(BATCH + 1, walk.rows).add(_batch_cells(walk, draw.row, draw.hazard), draw.hazard)
-    first_draws = jnp.pad(_hazard_bits(draw.hazard[: walk.clocks]).T.ravel(), (0, walk.clocks))
-    periods = Periods(jnp.zeros_like(first_draws), first_draws)
-    return Batch(twist, position, tally, periods, heads.T, walk.ahead(state)[1])
+
+    def tile(path: Array, twist: Array) -> tuple[Any, ...]:
+        # As a function of their own the draws are made once, and not again in every loop that reads them.
+        randoms = as_one_loop(functools.partial(starting_exponentials, count=walk.draws_to_start), key, path)
+        state, draw, height, memo = walk.start(randoms, Proposal(tables, twist))
+        position = Position(state, jnp.zeros(len(path)), height, height, jnp.zeros(len(path), jnp.int64))
+        first_draws = _hazard_bits(draw.hazard[: walk.clocks])
+        return *lanes_first((position, first_draws, memo)), walk.ahead(state)[1], _tallied(walk, draw)
+
+    position, first_draws, memo, first_slope, tally = _by_tiles(tile, jnp.arange(BATCH), twist)
+    tally, first_draws = jax.tree.map(lambda part: jnp.pad(part, ((0, 1), (0, 0))).ravel(), (tally, first_draws))
+    return Batch(twist, position, tally, Periods(jnp.zeros_like(first_draws), first_draws), memo, first_slope)
 
 
 @functools.partial(kernel, donate_argnums=3)
@@ -83,8 +89,8 @@ def advance(
     walk: Walk, tables: TwistTables, key: Array, batch: Batch, level: Array, floor: Array, most_steps: Array
 ) -> tuple[Batch, Array]:
     """Runs for at most about `most_steps` lane-steps. Also says whether every path has left [floor, level)."""
-    width = _CPU_LANES if on_cpu() else BATCH
-    inside = _is_inside(walk, _lanes_last(batch.position), level, floor)
+    width = _width()
+    inside = _is_inside(walk, lanes_last(batch.position), level, floor)
     waiting = jnp.nonzero(inside, size=BATCH + 1, fill_value=_SPARE)[0].astype(jnp.int32)
 
     def run_block(carry: tuple[Batch, Array, Array, Array]) -> tuple[Batch, Array, Array, Array]:
@@ -92,12 +98,10 @@ def advance(
         # An idle lane reads the last path, and a level of −inf keeps it from moving.
         own = jnp.minimum(slot, BATCH - 1)
         lanes = _Lanes(slot, jnp.where(slot == _SPARE, -jnp.inf, level[own]), floor[own])
-        before = _lanes_last(jax.tree.map(lambda leaf: leaf[own], batch.position))
-        after, free, (draws, begun) = as_one_loop(_block, walk, Proposal(tables, batch.twist[own]), key, lanes, before)
+        before = lanes_last(jax.tree.map(lambda leaf: leaf[own], batch.position))
+        after, free, (draws, begun) = as_one_loop(_block, walk, tables, batch.twist[own], key, lanes, before)
 
-        position = jax.tree.map(
-            lambda old, new: old.at[slot].set(new, mode="drop"), batch.position, _paths_first(after)
-        )
+        position = jax.tree.map(lambda old, new: old.at[slot].set(new, mode="drop"), batch.position, lanes_first(after))
         tally, periods = batch.tally, batch.periods
         for cell, hazard in draws:
             tally = tally.add(cell, hazard)
@@ -106,7 +110,12 @@ def advance(
 
         slot = jnp.where(free, waiting[jnp.clip(taken + jnp.cumsum(free, dtype=jnp.int32) - 1, 0, BATCH)], slot)
         taken = jnp.minimum(taken + free.sum(dtype=jnp.int32), BATCH)
-        return batch._replace(position=position, tally=tally, periods=periods), slot, taken, spent + width * _BLOCK
+        return (
+            batch._replace(position=position, tally=tally, periods=periods),
+            slot,
+            taken,
+            spent + width * _block_length(walk),
+        )
 
     batch, slot, _, _ = lax.while_loop(
         lambda carry: jnp.any(carry[1] != _SPARE) & (carry[3] < most_steps),
@@ -123,52 +132,57 @@ def outcome(walk: Walk, batch: Batch, level: Array, floor: Array) -> Outcome:
     A period that is still running then counts only for the age that it has reached, and a last jump only for the size
     that was needed. The rest has no bearing on the outcome, and scoring it would only add noise to the weight.
     """
-    position = _lanes_last(batch.position)
-    _, slope = walk.ahead(position.walk)
-    is_above = position.height >= level
-    reached = is_above | ((position.height >= floor) & (_next_height(walk, position) >= level))
-    time = position.time + jnp.where(reached & ~is_above, (level - position.height) / slope, 0.0)
 
-    began, latest = (part.reshape(BATCH + 1, walk.clocks)[:BATCH].T for part in batch.periods)
-    age = (time[None] - lax.bitcast_convert_type(began, jnp.float64)).astype(jnp.float32)
-    drawn = lax.bitcast_convert_type(latest.astype(jnp.int32), jnp.float32)
-    row, outlived = walk.running(position.walk, latest >> 32 == 0, age)
-    if jump := walk.last_jump(position.walk, level):
-        cut = zip((row, drawn, outlived), (jump[0].row, jump[0].hazard, jump[1]), strict=True)
-        row, drawn, outlived = (jnp.concatenate([periods, one[None]]) for periods, one in cut)
-    outlived = jnp.minimum(outlived, drawn)
-    ended = batch.tally.add(_batch_cells(walk, row, drawn), drawn, sign=-1)
-    stopped = ended.add(_batch_cells(walk, row, outlived), outlived)
-    binned = (part.reshape(BATCH + 1, -1) for part in (ended.stops, *stopped))
-    features = Features(*binned, jnp.pad(batch.heads, ((0, 1), (0, 0))))  # type: ignore[call-arg]
-    return Outcome(reached, features)
+    def tile(position: Position, periods: Periods, tally: Tally, memo: Any, level: Array, floor: Array) -> Outcome:
+        position, (began, latest), memo = lanes_last((position, periods, memo))
+        _, slope = walk.ahead(position.walk)
+        is_above = position.height >= level
+        reached = is_above | ((position.height >= floor) & (_next_height(walk, position) >= level))
+        time = position.time + jnp.where(reached & ~is_above, (level - position.height) / slope, 0.0)
+        time = walk.seen_until(position.walk, time)
+
+        age = (time[None] - lax.bitcast_convert_type(began, jnp.float64)).astype(jnp.float32)
+        running = walk.running(position.walk, latest >> 32 == 0, age)
+        drawn = running._replace(hazard=lax.bitcast_convert_type(latest.astype(jnp.int32), jnp.float32))
+        if jump := walk.last_jump(position.walk, level):
+            drawn, running = stacked([drawn, jump[0]]), stacked([running, jump[0]._replace(hazard=jump[1])])
+        whole = _tallied(walk, drawn)
+        cut = _tallied(walk, drawn._replace(hazard=jnp.minimum(running.hazard, drawn.hazard)))
+        ends, totals = tally.stops - whole.stops, walk.totals(position.walk, memo, time)
+        return Outcome(reached, Features(ends, ends + cut.stops, tally.total - whole.total + cut.total, totals.T))
+
+    by_path = jax.tree.map(
+        lambda part: part.reshape(BATCH + 1, len(part) // (BATCH + 1))[:BATCH], (batch.periods, batch.tally)
+    )
+    return _by_tiles(tile, batch.position, *by_path, batch.memo, level, floor)
 
 
 def _block(
-    walk: Walk, proposal: Proposal, key: Array, lanes: _Lanes, position: Position
+    walk: Walk, tables: TwistTables, twist: Array, key: Array, lanes: _Lanes, position: Position
 ) -> tuple[Position, Array, Any]:
-    """`_BLOCK` steps: the new position, the lanes that are free, and what to add to the tallies and the periods."""
+    """A block of steps: the new position, the lanes that are free, and what to add to the tallies and the periods."""
 
     def step(position: Position, randoms: list[Array]) -> tuple[Position, Any]:
         go = _is_inside(walk, position, lanes.level, lanes.floor)
         time, _ = walk.ahead(position.walk)
         before_jump = _next_height(walk, position)
-        state, jump, draws = walk.step(position.walk, randoms, proposal, go)
+        state, jump, draws = walk.step(position.walk, randoms, Proposal(tables, twist), go)
         height = jnp.where(go, before_jump + jump, position.height)
         lowest = jnp.where(go, jnp.minimum(position.lowest, jnp.minimum(before_jump, height)), position.lowest)
         steps = position.steps + go.astype(jnp.int64)
 
-        slot = jnp.where(go, lanes.slot, _SPARE)
-        tallied = [(slot * walk.rows * BINS + tally_cell(draw.row, draw.hazard), draw.hazard) for draw in draws]
-        began = lax.bitcast_convert_type(time, jnp.int64)
+        tallied = [(_cells(walk, lanes.slot, draw), draw.hazard) for draw in draws]
         begun = [
-            (slot * walk.clocks + draw.clock, Periods(began, (steps << 32) | _hazard_bits(draw.hazard)))
+            (
+                jnp.where(draw.is_taken, lanes.slot, _SPARE) * walk.clocks + draw.clock,
+                Periods(lax.bitcast_convert_type(draw.began, jnp.int64), (steps << 32) | _hazard_bits(draw.hazard)),
+            )
             for draw in draws
-            if draw.clock is not None
+            if draw.clock is not None and draw.began is not None
         ]
         return Position(state, jnp.where(go, time, position.time), height, lowest, steps), (tallied, begun)
 
-    randoms = step_exponentials(key, lanes.slot, position.steps, _BLOCK, walk.draws_per_step)
+    randoms = step_exponentials(key, lanes.slot, position.steps, _block_length(walk), walk.draws_per_step)
     position, record = lax.scan(step, position, randoms)
     return position, ~_is_inside(walk, position, lanes.level, lanes.floor), jax.tree.map(jnp.ravel, record)
 
@@ -192,13 +206,28 @@ def _hazard_bits(hazard: Array) -> Array:
     return lax.bitcast_convert_type(hazard, jnp.uint32).astype(jnp.int64)
 
 
-def _batch_cells(walk: Walk, row: Array, hazard: Array) -> Array:
-    return jnp.arange(BATCH, dtype=jnp.int32)[None] * walk.rows * BINS + tally_cell(row, hazard)
+def _by_tiles(function: Callable[..., R], *paths: Any) -> R:
+    """`function` on a few paths at a time, so that it works within the cache."""
+    tiles = jax.tree.map(lambda leaf: leaf.reshape(BATCH // _width(), _width(), *leaf.shape[1:]), paths)
+    return jax.tree.map(lambda leaf: leaf.reshape(BATCH, *leaf.shape[2:]), lax.map(lambda tile: function(*tile), tiles))
 
 
-def _paths_first(position: Position) -> Position:
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), position)
+def _width() -> int:
+    return _CPU_LANES if on_cpu() else BATCH
 
 
-def _lanes_last(position: Position) -> Position:
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), position)
+def _tallied(walk: Walk, draw: Draw) -> Tally:
+    """Draws of shape (count, lanes), as tallies of shape (lanes, cells)."""
+    lanes = draw.row.shape[1]
+    cells = _cells(walk, jnp.arange(lanes, dtype=jnp.int32)[None], draw, spare=lanes)
+    tally = empty_tally(lanes + 1, walk.rows).add(cells, draw.hazard)
+    return Tally(*(part.reshape(lanes + 1, walk.rows * BINS)[:lanes] for part in tally))
+
+
+def _cells(walk: Walk, slot: Array, draw: Draw, spare: int = _SPARE) -> Array:
+    return jnp.where(draw.is_taken, slot, spare) * walk.rows * BINS + tally_cell(draw.row, draw.hazard)
+
+
+def _block_length(walk: Walk) -> int:
+    """A lane's clocks are copied in and out for each block, so many of them call for a long one."""
+    return max(64, min(walk.clocks // 8, 512))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxq.model.compiling import compiled
 from jaxq.model.distribution import Distribution
 
 # Draws are float32, and are held below this so that they stay finite.
@@ -138,4 +139,4 @@ def _hazard(law: Distribution, excess: bool, value: Array) -> Array:
     return -(law.log_excess_survival(value) if excess else law.log_survival(value))
 
 
-_compiled_hazard = jax.jit(_hazard, static_argnums=1)
+_compiled_hazard = compiled(_hazard, static_argnums=1)

@@ -1,9 +1,10 @@
 """Changes of measure, and the tallies from which the weight of a path under any of them follows.
 
-Every draw belongs to a row, such as "later on periods of class 2". A twist multiplies the hazard of the row's
-exponential H by a factor γⱼ on each bin j, and replaces the chance of each coin that a path tosses at its start. So
+Most draws belong to a row, such as "later on periods of class 2". A twist multiplies the hazard of the row's
+exponential H by a factor γⱼ on each bin j. It also sets dials, such as a chance of starting on or an arrival rate,
+each of which acts on a path through a few totals. So
 
-    log (twisted / true density) = Σⱼ endsⱼ · log γⱼ − exposureⱼ · (γⱼ − 1) + the coins' terms,
+    log (twisted / true density) = Σⱼ endsⱼ · log γⱼ − exposureⱼ · (γⱼ − 1) + a linear function of the totals,
 
 where `ends` counts the draws that ended in a bin and `exposure` is the length of H that draws spent in it. This is
 linear in a path's features, so one matrix product weighs a batch under every twist of a mixture.
@@ -11,12 +12,12 @@ linear in a path's features, so one matrix product weighs a batch under every tw
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxq.kernels.sampler import last_knot_below, look_up
+from jaxq.model.compiling import compiled
 
 EDGES = np.array([0, 0.25, *np.arange(0.5, 5, 0.5), *range(5, 14), *range(14, 24, 2), 24, 27, 30, 33, 36, 40, 45])
 BINS = len(EDGES)
@@ -33,29 +34,34 @@ class TwistTables(NamedTuple):
     knots: Array | np.ndarray
     offsets: Array | np.ndarray
     slopes: Array | np.ndarray
-    chances: Array | np.ndarray
+    settings: Array | np.ndarray
 
 
 class Proposal(NamedTuple):
-    """The twist that each lane draws from."""
+    """The twist that each lane draws from, as a stream sees it whose rows and dials begin at the given places."""
 
     tables: TwistTables
     twist: Array
+    first_row: int = 0
+    first_dial: int = 0
 
     def hazard(self, exponential: Array, row: Array) -> Array:
         """H under the twist of `row`, from a standard exponential."""
-        rows = len(self.tables.knots) // (len(self.tables.chances) * BINS)
+        rows = len(self.tables.knots) // (len(self.tables.settings) * BINS)
         twist = self.twist.reshape((1,) * (row.ndim - 1) + self.twist.shape)
-        cell = last_knot_below(exponential, self.tables.knots, (twist * rows + row) * BINS, BINS)
+        cell = last_knot_below(exponential, self.tables.knots, (twist * rows + self.first_row + row) * BINS, BINS)
         return look_up(self.tables.offsets, cell) + look_up(self.tables.slopes, cell) * exponential
 
-    def chances(self) -> Array:
-        """Shape (coins, lanes)."""
-        return look_up(self.tables.chances, self.twist).T
+    def settings(self, dials: int) -> Array:
+        """Shape (dials, lanes)."""
+        return look_up(self.tables.settings[:, self.first_dial : self.first_dial + dials], self.twist).T
+
+    def shifted(self, rows: int, dials: int) -> "Proposal":
+        return self._replace(first_row=self.first_row + rows, first_dial=self.first_dial + dials)
 
 
-def twist_tables(factors: np.ndarray, chances: np.ndarray) -> TwistTables:
-    """The tables for hazard `factors` of shape (twists, rows, bins) and `chances` of shape (twists, coins)."""
+def twist_tables(factors: np.ndarray, settings: np.ndarray) -> TwistTables:
+    """The tables for hazard `factors` of shape (twists, rows, bins) and `settings` of shape (twists, dials)."""
     spare = -len(factors) % _TABLE_BLOCK  # so that another number of twists compiles nothing
     factors = np.pad(factors, ((0, spare), (0, 0), (0, 0)), constant_values=1.0)
     knots = _knots(factors)
@@ -63,7 +69,7 @@ def twist_tables(factors: np.ndarray, chances: np.ndarray) -> TwistTables:
         knots=knots.ravel().astype(np.float32),
         offsets=(EDGES - knots / factors).ravel().astype(np.float32),
         slopes=(1 / factors).ravel().astype(np.float32),
-        chances=np.pad(chances, ((0, spare), (0, 0))),
+        settings=np.pad(settings, ((0, spare), (0, 0))),
     )
 
 
@@ -73,11 +79,13 @@ class Tally(NamedTuple):
     stops: Array
     total: Array
 
-    def add(self, cell: Array, hazard: Array, sign: int = 1) -> "Tally":
+    def add(self, cell: Array, hazard: Array) -> "Tally":
+        if not cell.size:
+            return self
         stops, total = (part.at[cell.ravel()] for part in self)
         return Tally(
-            stops.add(sign, mode="promise_in_bounds", wrap_negative_indices=False),
-            total.add(sign * hazard.ravel().astype(float), mode="promise_in_bounds", wrap_negative_indices=False),
+            stops.add(1, mode="promise_in_bounds", wrap_negative_indices=False),
+            total.add(hazard.ravel().astype(float), mode="promise_in_bounds", wrap_negative_indices=False),
         )
 
 
@@ -92,7 +100,7 @@ def tally_cell(row: Array, hazard: Array) -> Array:
 
 
 class Features(NamedTuple):
-    """For each path: by row and bin its ends, its stops and their sum of H; then its heads.
+    """For each path: by row and bin its ends, its stops and their sum of H; then its totals.
 
     A stop is a draw that ended, or a running period cut short at its age.
     """
@@ -100,7 +108,7 @@ class Features(NamedTuple):
     ends: Array
     stops: Array
     total: Array
-    heads: Array
+    totals: Array
 
     def times(self, coefficients: np.ndarray, paths: np.ndarray) -> np.ndarray:
         """`rows(paths) @ coefficients.T`, without building the rows."""
@@ -112,23 +120,23 @@ class Features(NamedTuple):
         return np.concatenate([*(np.asarray(part)[paths] for part in self), np.ones((len(paths), 1))], axis=-1)
 
 
-@jax.jit
+@compiled
 def _products(features: Features, coefficients: Array) -> Array:
     *blocks, constant = jnp.split(coefficients.T, np.cumsum([part.shape[1] for part in features]))
     return constant + sum(part.astype(float) @ block for part, block in zip(features, blocks, strict=True))
 
 
-def ends_exposure_heads(summed: np.ndarray, coins: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def ends_exposure_totals(summed: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """What a sum of feature rows amounts to. The first two have shape (rows, bins)."""
-    ends, stops, total = summed[: -coins - 1].reshape(3, -1, BINS)
+    ends, stops, total = summed[: 3 * rows * BINS].reshape(3, rows, BINS)
     passed = np.cumsum(stops[:, ::-1], axis=-1)[:, ::-1] - stops
-    return ends, np.maximum(total - stops * EDGES, 0.0) + passed * WIDTHS, summed[-coins - 1 : -1]
+    return ends, np.maximum(total - stops * EDGES, 0.0) + passed * WIDTHS, summed[3 * rows * BINS : -1]
 
 
-def feature_coefficients(factors: np.ndarray, per_head: np.ndarray, constant: np.ndarray) -> np.ndarray:
+def feature_coefficients(factors: np.ndarray, per_total: np.ndarray, constant: np.ndarray) -> np.ndarray:
     """For each twist, the vector whose product with a path's features is the log of its density ratio."""
     binned = [np.log(factors), factors * EDGES - _knots(factors), 1 - factors]
-    return np.concatenate([*(part.reshape(len(factors), -1) for part in binned), per_head, constant[:, None]], axis=-1)
+    return np.concatenate([*(part.reshape(len(factors), -1) for part in binned), per_total, constant[:, None]], axis=-1)
 
 
 def _knots(factors: np.ndarray) -> np.ndarray:

@@ -1,9 +1,10 @@
 """The interface between a kind of input and the loops that run it."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,37 +12,56 @@ from jaxq.kernels.twist import Proposal
 
 
 class Draw(NamedTuple):
-    """A random draw in each lane, as the tallies need it. If it is a period, `clock` says whose."""
+    """A twisted draw in each lane, as the tallies need it. It counts only where `is_taken`.
+
+    If it is a period, `clock` says whose and `began` when.
+    """
 
     row: Array
     hazard: Array
+    is_taken: Array
     clock: Array | None = None
+    began: Array | None = None
 
 
 class Start(NamedTuple):
-    """A walk at time 0: its state, its draws with one for each clock first, the heads of each coin, and S."""
+    """A walk at time 0: its state, its draws with one for each clock first, and S.
+
+    `memo` is what `totals` will need to know of the start. It has lanes on its last axis.
+    """
 
     state: Any
     draw: Draw
-    heads: Array
     height: Array
+    memo: Any = ()
+
+
+class LanesFirst(NamedTuple):
+    """Marks a large part of a state, in which each lane keeps its own entries together."""
+
+    values: Array
 
 
 class Walk(eqx.Module):
-    """Input minus capacity, S(t): a straight line from one event to the next, and perhaps a jump at the event.
+    """A path S(t): a straight line from one event to the next, and perhaps a jump at the event.
 
     The state is a pytree with lanes on the last axis. A `proposal` of None means the true law.
     """
 
     @property
-    @abc.abstractmethod
     def rows(self) -> int:
-        """The number of laws that a twist treats apart."""
+        """The number of laws whose hazards a twist treats apart."""
+        return 0
 
     @property
-    @abc.abstractmethod
+    def dials(self) -> int:
+        """The number of other settings that a twist has."""
+        return 0
+
+    @property
     def clocks(self) -> int:
-        """The number of periods that run at once."""
+        """The number of twisted periods that may run at once."""
+        return 0
 
     @property
     @abc.abstractmethod
@@ -65,18 +85,43 @@ class Walk(eqx.Module):
     ) -> tuple[Any, Array, list[Draw]]:
         """Passes the next event in the lanes that `go`: the new state, the jump of S and what was drawn."""
 
-    def running(self, state: Any, is_first: Array, age: Array) -> tuple[Array, Array]:
-        """For the period that each clock is in, its row and the hazard that it has outlived at `age`."""
-        return jnp.zeros(age.shape, jnp.int32), age
+    def seen_until(self, state: Any, time: Array) -> Array:
+        """The moment up to which the input decides S up to `time`."""
+        return time
+
+    def running(self, state: Any, is_first: Array, age: Array) -> Draw:
+        """The period that each clock is in, with the hazard that it has outlived at `age`."""
+        return no_draws(age.shape[1])
+
+    def totals(self, state: Any, memo: Any, time: Array) -> Array:
+        """The features up to `time` on which the dials act: (features, lanes)."""
+        return jnp.zeros((0, len(time)))
 
     def last_jump(self, state: Any, level: Array) -> tuple[Draw, Array] | None:
         """The draw that took S over `level` in one jump, and the least hazard that would have done so too."""
         return None
 
+    def is_overfull(self, state: Any) -> Any:
+        """Whether a path needed more clocks than there are. It must then be run again on the `enlarged` walk."""
+        return False
+
+    def enlarged(self) -> Self:
+        """The same paths from the same random numbers, with more clocks."""
+        return self
+
 
 def twisted(proposal: Proposal | None, exponential: Array, row: Array) -> Array:
     """The hazard H of a draw from `row`."""
     return exponential if proposal is None else proposal.hazard(exponential, row)
+
+
+def no_draws(lanes: int) -> Draw:
+    return Draw(*(jnp.zeros((0, lanes), kind) for kind in (jnp.int32, jnp.float32, jnp.bool_)))
+
+
+def stacked(draws: list[Draw]) -> Draw:
+    """Draws of shape (lanes,) or (count, lanes), one below the other."""
+    return Draw(*(jnp.vstack(parts) for parts in zip(*(draw[:3] for draw in draws), strict=True)))
 
 
 def pick(index: Array, options: list[Array]) -> Array:
@@ -85,3 +130,24 @@ def pick(index: Array, options: list[Array]) -> Array:
     for position, option in enumerate(options[1:], start=1):
         chosen = jnp.where(index == position, option, chosen)
     return chosen
+
+
+def where(go: Array, new: Any, old: Any) -> Any:
+    """Lane by lane, for pytrees."""
+    return jax.tree.map(lambda new, old: jnp.where(jnp.broadcast_to(go, old.shape), new, old), new, old)
+
+
+def lanes_first(state: Any) -> Any:
+    return _moved(state, -1, 0)
+
+
+def lanes_last(state: Any) -> Any:
+    return _moved(state, 0, -1)
+
+
+def _moved(state: Any, source: int, destination: int) -> Any:
+    return jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, LanesFirst) else jnp.moveaxis(leaf, source, destination),
+        state,
+        is_leaf=lambda node: isinstance(node, LanesFirst),
+    )

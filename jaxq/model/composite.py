@@ -8,12 +8,12 @@ from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxq.errors import InputError
 from jaxq.model.base import Number, Real, Rule, Several, is_traced, rules
+from jaxq.model.compiling import compiled
 from jaxq.model.distribution import Distribution, InverseHazard, Law, Scale, TailKind
 from jaxq.model.special import log_difference, log_sum, safe_log
 from jaxq.units import Dimension
@@ -59,6 +59,9 @@ class Mixture(Distribution):
     def _tail_exponent(self) -> Real:
         return _extreme(jnp.minimum, min, [law._tail_exponent() for law in self.components])
 
+    def _hazard_exponent(self) -> Real:
+        return _extreme(jnp.minimum, min, [law._hazard_exponent() for law in self.components])
+
     def _support(self) -> tuple[Real, Real]:
         lows, highs = zip(*(law._support() for law in self.components), strict=True)
         return _extreme(jnp.minimum, min, lows), _extreme(jnp.maximum, max, highs)
@@ -75,7 +78,7 @@ class Capped(Distribution):
     cap: Scale = eqx.field(kw_only=True)
 
     @property
-    @jax.jit
+    @compiled
     def mean(self) -> Real:
         return self.base.mean * -jnp.expm1(self.base.log_excess_survival(self.cap))
 
@@ -96,6 +99,9 @@ class Capped(Distribution):
 
     def _tail_kind(self) -> TailKind:
         return min(self.base._tail_kind(), TailKind.CAPPED)
+
+    def _hazard_exponent(self) -> Real:
+        return math.inf
 
     def _support(self) -> tuple[Real, Real]:
         low, high = (_extreme(jnp.minimum, min, [end, self.cap]) for end in self.base._support())
@@ -137,6 +143,9 @@ class Scaled(Distribution):
 
     def _tail_exponent(self) -> Real:
         return self.base._tail_exponent()
+
+    def _hazard_exponent(self) -> Real:
+        return self.base._hazard_exponent()
 
     def _support(self) -> tuple[Real, Real]:
         low, high = self.base._support()

@@ -4,13 +4,13 @@ import math
 from typing import Annotated, Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
 from jaxq.errors import InputError
 from jaxq.model.base import Number, Real, is_traced
+from jaxq.model.compiling import compiled
 from jaxq.model.distribution import Distribution, InverseHazard, PowerTail, Scale, Shape, TailKind
 from jaxq.model.special import log_gamma_tails, log_mills_ratio, safe_log
 
@@ -81,7 +81,7 @@ class Weibull(Distribution):
     scale: Scale = eqx.field(kw_only=True)
 
     @property
-    @jax.jit
+    @compiled
     def mean(self) -> Real:
         return self.scale * jnp.exp(special.gammaln(1 + 1 / self.shape))
 
@@ -105,6 +105,9 @@ class Weibull(Distribution):
     def _is_heavy(self) -> Any:
         return self.shape < 1
 
+    def _hazard_exponent(self) -> Real:
+        return self.shape
+
 
 class LogNormal(Distribution):
     """log X is normal with mean mu and standard deviation sigma."""
@@ -121,7 +124,7 @@ class LogNormal(Distribution):
             )
 
     @property
-    @jax.jit
+    @compiled
     def mean(self) -> Real:
         return jnp.exp(self.mu + self.sigma**2 / 2)
 
@@ -142,6 +145,9 @@ class LogNormal(Distribution):
 
     def _tail_kind(self) -> TailKind:
         return TailKind.SUBEXPONENTIAL
+
+    def _hazard_exponent(self) -> Real:
+        return 0.0
 
 
 class Exponential(Distribution):
@@ -177,3 +183,7 @@ class Gamma(Distribution):
 
     def _log_excess_survival(self, x: Array) -> Array:
         return log_gamma_tails(self.shape, x / self.scale)[1] - jnp.log(self.shape)
+
+
+def is_exponential(law: Distribution) -> bool:
+    return isinstance(law, Exponential) or (isinstance(law, Gamma | Weibull) and bool(law.shape == 1))

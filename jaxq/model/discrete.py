@@ -4,11 +4,11 @@ import math
 from typing import Annotated
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxq.model.base import Number, Real
+from jaxq.model.compiling import compiled
 from jaxq.model.distribution import Distribution, InverseHazard, PowerTail
 from jaxq.model.special import log_difference, log_hurwitz_zeta, safe_log
 from jaxq.units import Dimension
@@ -40,6 +40,9 @@ class Deterministic(Distribution):
 
     def _corners(self) -> tuple[Real, ...]:
         return (self.value,)
+
+    def _hazard_exponent(self) -> Real:
+        return math.inf
 
     def _support(self) -> tuple[Real, Real]:
         return self.value, self.value
@@ -80,7 +83,7 @@ class Zeta(Counting, PowerTail):
     """P(X = i) ∝ i^−(alpha + 1) on 1, 2, …"""
 
     @property
-    @jax.jit
+    @compiled
     def mean(self) -> Real:
         return jnp.exp(log_hurwitz_zeta(self.alpha, 1.0) - log_hurwitz_zeta(self.alpha + 1, 1.0))
 
@@ -99,7 +102,7 @@ class DiscretePareto(Counting, PowerTail):
     """P(X ≥ i) = i^−alpha on 1, 2, …"""
 
     @property
-    @jax.jit
+    @compiled
     def mean(self) -> Real:
         return jnp.exp(log_hurwitz_zeta(self.alpha, 1.0))
 

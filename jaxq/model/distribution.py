@@ -87,6 +87,10 @@ class Distribution(Model):
         """The alpha of a power tail."""
         return math.inf
 
+    def _hazard_exponent(self) -> Real:
+        """The ν with which −log P(X > x) grows like x^ν. It is 0 if that grows more slowly than any power."""
+        return 1.0
+
     def _support(self) -> tuple[Real, Real]:
         """The least and the largest possible value."""
         return 0.0, math.inf
@@ -106,6 +110,9 @@ class PowerTail(Distribution):
 
     def _tail_exponent(self) -> Real:
         return self.alpha
+
+    def _hazard_exponent(self) -> Real:
+        return 0.0
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,8 +3,7 @@
 import numpy as np
 
 from jaxq.model.measures import Measure, is_loss, is_strict, level_of, loss_unit
-from jaxq.model.queues import FluidQueue, Queue
-from jaxq.model.traffic import constant_rate
+from jaxq.model.queues import Link, Queue
 
 
 def evident_values(queue: Queue, measure: Measure) -> np.ndarray:
@@ -13,7 +12,7 @@ def evident_values(queue: Queue, measure: Measure) -> np.ndarray:
     values = np.full(levels.shape, np.nan)
     if queue._stays_empty():
         values[:] = 0.0
-    elif isinstance(queue, FluidQueue) and constant_rate(queue.traffic) >= queue.capacity:
+    elif isinstance(queue, Link) and queue.traffic._least_rate >= queue.capacity:
         values[:] = (queue.mean_rate - queue.capacity) / loss_unit(queue, measure) if is_loss(measure) else 1.0
     if is_strict(measure):
         values[levels >= queue.buffer] = 0.0

@@ -1,8 +1,10 @@
 """Finds the lattice, if any, on which a set of laws lives."""
 
 import math
+from collections.abc import Iterable
 from fractions import Fraction
 
+from jaxq.model.base import Real
 from jaxq.model.distribution import Distribution
 
 _MOST_CELLS = 100_000
@@ -13,7 +15,12 @@ def common_span(*laws: Distribution, also: float = 0.0) -> float | None:
     lattices = [law._lattice() for law in laws]
     if None in lattices:
         return None
-    steps = [float(step) for lattice in (*lattices, (also,)) for step in lattice or () if step > 0]
+    return span_of([also, *(step for lattice in lattices for step in lattice or ())])
+
+
+def span_of(amounts: Iterable[Real]) -> float | None:
+    """The largest step of which all the `amounts` are whole multiples."""
+    steps = [float(amount) for amount in amounts if amount > 0]
     ratios = [Fraction(step / max(steps)).limit_denominator(_MOST_CELLS) for step in steps]
     cells = math.lcm(*(ratio.denominator for ratio in ratios))
     is_exact = all(

@@ -70,7 +70,9 @@ def has_infinite_buffer(queue: Queue) -> Any:
 
 def check_queue(queue: Any) -> None:
     if not isinstance(queue, Queue):
-        raise InputError("queue", f"{reprlib.repr(queue)} is not a queue", "Give a FluidQueue or a LindleyQueue")
+        raise InputError(
+            "queue", f"{reprlib.repr(queue)} is not a queue", "Give one such as FluidQueue(traffic, capacity)"
+        )
 
 
 def check_measure(measure: Any) -> None:

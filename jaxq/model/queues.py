@@ -10,7 +10,8 @@ from jaxq.errors import InputError
 from jaxq.model.base import Model, Number, Real, is_traced
 from jaxq.model.composite import scaled
 from jaxq.model.distribution import Distribution, Law
-from jaxq.model.traffic import Trace, Traffic, as_traffic
+from jaxq.model.trace import Trace
+from jaxq.model.traffic import Traffic, as_traffic
 from jaxq.units import Dimension
 
 Buffer = Annotated[Real, Number(Dimension.WORK, at_least=0, infinite=True)]
@@ -49,22 +50,37 @@ class Queue(Model):
         return self.mean_rate / self.capacity
 
 
-class FluidQueue(Queue):
-    """A link in continuous time: `traffic` flows into a `buffer` that drains at the rate `capacity`."""
+class Link(Queue):
+    """A queue that is fed by traffic."""
 
     traffic: Annotated[Traffic, as_traffic]
     capacity: Annotated[Real, Number(Dimension.RATE, above=0)]
     buffer: Buffer = math.inf
 
+    def __check_init__(self) -> None:
+        for part in self.traffic.parts:
+            part._check_queue(is_slotted=isinstance(self, SlottedQueue))
+
     @property
     def mean_rate(self) -> Real:
         return self.traffic.mean_rate
 
-    def _resized(self, capacity: Real, buffer: Real) -> "FluidQueue":
-        return FluidQueue(self.traffic, capacity, buffer)
+    def _resized(self, capacity: Real, buffer: Real) -> "Link":
+        return type(self)(self.traffic, capacity, buffer)
 
     def _stays_empty(self) -> Any:
         return self.traffic.peak_rate <= self.capacity * (1 + 1e-15)
+
+
+class FluidQueue(Link):
+    """A link in continuous time: `traffic` flows into a `buffer` that drains at the rate `capacity`."""
+
+
+class SlottedQueue(Link):
+    """A link in slots of time 1: Q' = min((Q + arrivals − capacity)⁺, buffer), with Q seen between slots.
+
+    A slot's arrivals are the rate of `traffic` at its start, such as the flows that are then in progress.
+    """
 
 
 class LindleyQueue(Queue):

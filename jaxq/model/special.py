@@ -6,6 +6,7 @@ from jax import Array
 from jax.scipy import special
 
 from jaxq.model.base import Real
+from jaxq.model.compiling import compiled
 
 _FRACTION_DEPTH = 30
 
@@ -57,7 +58,7 @@ def log_mills_ratio(z: Array) -> Array:
     return jnp.where(z > switch, -jnp.log(far + rest), direct)
 
 
-@jax.jit
+@compiled
 def log_hurwitz_zeta(s: Real, start: Real) -> Array:
     """log Σ (start + k)^−s over k ≥ 0, for s > 1 and start ≥ 1, by Euler–Maclaurin summation."""
     terms = 12

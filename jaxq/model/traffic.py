@@ -1,20 +1,20 @@
-"""The kinds of traffic. They add with `+`."""
+"""What all traffic has in common. It adds with `+`."""
 
 import abc
-import math
+import functools
 import reprlib
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
-import equinox as eqx
-import numpy as np
+import jax.numpy as jnp
+from jax import Array
 
 from jaxq.errors import InputError
-from jaxq.model.base import Model, Number, Real, Several, Whole, is_traced
-from jaxq.model.distribution import Distribution, Law
+from jaxq.model.base import Model, Number, Real, Several
 from jaxq.units import Dimension
 
-Period = Annotated[Distribution, Law(Dimension.TIME)]
+Rate = Annotated[Real, Number(Dimension.RATE, above=0)]
+TrafficT = TypeVar("TrafficT", bound="Traffic")
 
 
 class Traffic(Model):
@@ -35,6 +35,37 @@ class Traffic(Model):
         """The independent streams that this is the sum of."""
         return (self,)
 
+    @property
+    def hurst(self) -> Real:
+        """The H with which the variance of the work over a long time t grows like t^2H. Above ½ is long memory."""
+        return 0.5
+
+    def autocovariance(self, lag: Any) -> Array:
+        """The covariance of the rate at two moments `lag` apart. `lag` may be an array."""
+        raise InputError(
+            "traffic", f"{type(self).__name__} has no formula for its autocovariance", "Measure it on a sample_path"
+        )
+
+    @property
+    def _least_rate(self) -> Real:
+        return 0.0
+
+    @property
+    def _burst_time(self) -> Real:
+        """How long the rate typically stays up."""
+        return 1.0
+
+    @property
+    def _burst_work(self) -> Real:
+        """The work that this adds."""
+        return self.mean_rate
+
+    def _check_addable(self) -> None:
+        """Refuses traffic that can only stand alone."""
+
+    def _check_queue(self, *, is_slotted: bool) -> None:
+        """Refuses a queue in which this traffic has no meaning."""
+
     def __add__(self, other: "Traffic") -> "Traffic":
         return Superposition((*self.parts, *as_traffic("traffic", other).parts))
 
@@ -49,43 +80,14 @@ def as_traffic(field: str, value: Any) -> Traffic:
         first, *others = Several(as_traffic)(field, value)
         return sum(others, first)
     if not isinstance(value, Traffic):
-        raise InputError(field, f"{reprlib.repr(value)} is not traffic", "Give OnOff(...), Constant(rate) or a sum")
+        raise InputError(field, f"{reprlib.repr(value)} is not traffic", "Give OnOff(...), Flows(...) or a sum")
     return value
-
-
-class OnOff(Traffic):
-    """`count` independent sources. Each sends at `rate` for an `on` period, then nothing for an `off` period."""
-
-    on: Period
-    off: Period
-    rate: Annotated[Real, Number(Dimension.RATE, above=0)]
-    count: Annotated[int, Whole(1, 100_000)] = eqx.field(default=1, static=True)
-
-    def __check_init__(self) -> None:
-        for name, law in (("on", self.on), ("off", self.off)):
-            if not is_traced(mean := law.mean) and mean == 0:
-                raise InputError(
-                    f"OnOff.{name}", "its mean is 0", "Give a mean above 0, or use Constant for an unbroken stream"
-                )
-
-    @property
-    def on_probability(self) -> Real:
-        """The share of time for which one source is on."""
-        return self.on.mean / (self.on.mean + self.off.mean)
-
-    @property
-    def mean_rate(self) -> Real:
-        return self.peak_rate * self.on_probability
-
-    @property
-    def peak_rate(self) -> Real:
-        return self.count * self.rate
 
 
 class Constant(Traffic):
     """A stream that never varies."""
 
-    rate: Annotated[Real, Number(Dimension.RATE, above=0)]
+    rate: Rate
 
     @property
     def mean_rate(self) -> Real:
@@ -95,52 +97,12 @@ class Constant(Traffic):
     def peak_rate(self) -> Real:
         return self.rate
 
-
-def _as_samples(field: str, value: Any) -> np.ndarray:
-    try:
-        samples = np.array(value, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise InputError(field, f"{reprlib.repr(value)} is not numeric", "Give an array of numbers") from None
-    if samples.ndim != 1 or samples.size < 2:
-        raise InputError(field, f"its shape is {samples.shape}", "Give a flat array of at least two numbers")
-    if not np.isfinite(samples).all():
-        raise InputError(f"{field}[{np.argmin(np.isfinite(samples))}]", "it is not finite", "Mend or drop that arrival")
-    samples.flags.writeable = False
-    return samples
-
-
-class Trace(Traffic):
-    """Measured arrivals: `sizes[i]` of work enters at once at `times[i]`."""
-
-    times: Annotated[np.ndarray, _as_samples]
-    sizes: Annotated[np.ndarray, _as_samples]
-
-    def __check_init__(self) -> None:
-        if len(self.times) != len(self.sizes):
-            raise InputError(
-                "Trace.sizes", f"there are {len(self.sizes)} for {len(self.times)} times", "Give one for each time"
-            )
-        if (early := np.flatnonzero(np.diff(self.times) < 0)).size:
-            raise InputError(f"Trace.times[{early[0] + 1}]", "it is before the time above", "Sort the arrivals by time")
-        if (negative := np.flatnonzero(self.sizes < 0)).size:
-            raise InputError(f"Trace.sizes[{negative[0]}]", "it is negative", "Mend or drop that arrival")
-        if self.duration == 0:
-            raise InputError("Trace.times", "they are all the same", "Give arrivals that span some time")
-        if not self.sizes.any():
-            raise InputError("Trace.sizes", "they are all 0", "Give arrivals that carry some work")
+    def autocovariance(self, lag: Any) -> Array:
+        return jnp.zeros(jnp.shape(jnp.asarray(lag)))
 
     @property
-    def duration(self) -> float:
-        """The time from the first arrival to the last."""
-        return float(self.times[-1] - self.times[0])
-
-    @property
-    def mean_rate(self) -> float:
-        return float(self.sizes.sum()) / self.duration
-
-    @property
-    def peak_rate(self) -> float:
-        return math.inf
+    def _least_rate(self) -> Real:
+        return self.rate
 
 
 class Superposition(Traffic):
@@ -149,12 +111,8 @@ class Superposition(Traffic):
     streams: tuple[Traffic, ...]
 
     def __check_init__(self) -> None:
-        if any(isinstance(stream, Trace) for stream in self.streams):
-            raise InputError(
-                "traffic",
-                "a Trace is replayed alone and cannot be added to other traffic",
-                "Merge traces into one, and take a constant rate off the capacity",
-            )
+        for stream in self.streams:
+            stream._check_addable()
 
     @property
     def parts(self) -> Sequence[Traffic]:
@@ -168,12 +126,27 @@ class Superposition(Traffic):
     def peak_rate(self) -> Real:
         return sum(stream.peak_rate for stream in self.streams)
 
+    @property
+    def hurst(self) -> Real:
+        return functools.reduce(jnp.maximum, (stream.hurst for stream in self.streams))
 
-def on_off_classes(traffic: Traffic) -> tuple[OnOff, ...]:
-    """The classes of on/off sources in `traffic`."""
-    return tuple(part for part in traffic.parts if isinstance(part, OnOff))
+    def autocovariance(self, lag: Any) -> Array:
+        return jnp.stack([stream.autocovariance(lag) for stream in self.streams]).sum(0)
+
+    @property
+    def _least_rate(self) -> Real:
+        return sum(stream._least_rate for stream in self.streams)
+
+
+def parts_of(traffic: Traffic, kind: type[TrafficT]) -> tuple[TrafficT, ...]:
+    """The streams in `traffic` that are of one `kind`."""
+    return tuple(part for part in traffic.parts if isinstance(part, kind))
+
+
+def random_parts(traffic: Traffic) -> tuple[Traffic, ...]:
+    return tuple(part for part in traffic.parts if not isinstance(part, Constant))
 
 
 def constant_rate(traffic: Traffic) -> Real:
     """The total rate of the `Constant` streams in `traffic`."""
-    return sum((part.rate for part in traffic.parts if isinstance(part, Constant)), 0.0)
+    return sum((part.rate for part in parts_of(traffic, Constant)), 0.0)

@@ -7,9 +7,10 @@ import reprlib
 from typing import Any
 
 from jaxq.errors import InputError, check_choice, suggest
-from jaxq.model import composite, continuous, discrete, queues, traffic
+from jaxq.model import bursts, composite, continuous, discrete, markov, queues, traffic
 from jaxq.model.base import Model, Number, Rule, Several, rules
 from jaxq.model.distribution import Law
+from jaxq.model.matrices import Numbers
 from jaxq.units import Dimension, parse_quantity
 
 _DEEPEST = 8
@@ -19,8 +20,8 @@ def _by_kind(*classes: type[Model]) -> dict[str, type[Model]]:
     return {re.sub("(?<=[a-z])(?=[A-Z])", "_", kind.__name__.removesuffix("Queue")).lower(): kind for kind in classes}
 
 
-QUEUES = _by_kind(queues.FluidQueue, queues.LindleyQueue)
-TRAFFIC = _by_kind(traffic.OnOff, traffic.Constant)
+QUEUES = _by_kind(queues.FluidQueue, queues.SlottedQueue, queues.LindleyQueue)
+TRAFFIC = _by_kind(bursts.OnOff, bursts.Flows, markov.MarkovFluid, markov.DBMAP, traffic.Constant)
 DISTRIBUTIONS = _by_kind(
     continuous.Pareto,
     continuous.Lomax,
@@ -46,6 +47,7 @@ class Builder:
     """
 
     work: Dimension | None = Dimension.WORK
+    in_slots: bool = False
     with_unit: str | None = None
     without_unit: str | None = None
 
@@ -78,6 +80,8 @@ class Builder:
     def quantity(self, where: str, value: Any, wanted: Dimension) -> Any:
         """`value` in bytes and seconds."""
         number, found = parse_quantity(where, value) if isinstance(value, str) else (value, Dimension.NONE)
+        if self.in_slots and found != Dimension.NONE:
+            raise InputError(where, "a slotted queue takes no units", "Give times in slots, and work in cells")
         if wanted == Dimension.WORK:
             if self.work is None and found in (Dimension.WORK, Dimension.TIME):
                 self.work = found
@@ -102,6 +106,9 @@ class Builder:
     def _value(self, where: str, value: Any, rule: Rule, inherited: Dimension) -> Any:
         if isinstance(rule, Several) and isinstance(value, list):
             return [self._value(f"{where}[{index}]", item, rule.item, inherited) for index, item in enumerate(value)]
+        if isinstance(rule, Numbers) and isinstance(value, list):
+            item_rule: Rule = dataclasses.replace(rule, rank=rule.rank - 1) if rule.rank > 1 else Number(rule.dimension)
+            return [self._value(f"{where}[{index}]", item, item_rule, inherited) for index, item in enumerate(value)]
         if not isinstance(rule, Number | Law):
             return value
         dimension = inherited if rule.dimension == Dimension.INHERITED else rule.dimension

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jaxq.errors import InputError, check_choice
 from jaxq.model.base import Number
-from jaxq.model.queues import LindleyQueue, Queue
+from jaxq.model.queues import LindleyQueue, Queue, SlottedQueue
 from jaxq.scenario.building import QUEUES, TRAFFIC, Builder, kind_of
 from jaxq.text import read_text
 from jaxq.units import Dimension, parse_quantity
@@ -46,9 +46,9 @@ def read_scenario(path: Path, overrides: dict[str, Any] | None = None, placehold
         )
     if "queue" not in document:
         raise InputError("queue", "it is missing", 'Add a [queue] table with kind = "fluid", capacity and buffer')
-    if kind_of("queue", document["queue"], QUEUES) is LindleyQueue:
+    if (kind := kind_of("queue", document["queue"], QUEUES)) is LindleyQueue:
         return _lindley(document, dict(overrides or {}))
-    table, builder = document["queue"] | (overrides or {}), Builder()
+    table, builder = document["queue"] | (overrides or {}), Builder(in_slots=kind is SlottedQueue)
     if "traffic" in table:
         raise InputError("queue.traffic", "traffic does not belong inside the queue", "Give it as [[traffic]] tables")
 

@@ -9,10 +9,11 @@ import numpy as np
 from scipy import signal
 
 from jaxq.kernels.sampler import hazard_of
+from jaxq.model.bursts import OnOff
 from jaxq.model.geometric_sum import GeometricSum
 from jaxq.model.measures import Measure, has_infinite_buffer, is_loss, level_of, loss_unit
 from jaxq.model.queues import FluidQueue, Queue
-from jaxq.model.traffic import on_off_classes
+from jaxq.model.traffic import parts_of
 
 _LATTICES = [2**power for power in range(11, 17)]
 _WANTED_ERROR = 3e-6
@@ -31,7 +32,7 @@ def solve(queue: Queue, measure: Measure, total: GeometricSum) -> tuple[np.ndarr
     # On the clock of its off periods the source feeds a finite dam, whose law is the infinite one's cut at the buffer.
     tails, errors = sum_tail(total, np.append(levels, queue.buffer))
     found, at_top, error = total.load * tails[:-1], total.load * tails[-1], errors[:-1] + errors[-1]
-    (source,) = on_off_classes(queue.traffic)
+    (source,) = parts_of(queue.traffic, OnOff)
     off_share, capacity = 1 - float(source.on_probability), float(source.rate) - total.unit
     loss_rate = off_share * capacity * (1 - total.load) * at_top / (1 - at_top)
     if is_loss(measure):

@@ -8,10 +8,10 @@ from scipy import linalg, signal
 
 from jaxq.errors import InputError
 from jaxq.kernels.sampler import hazard_of
+from jaxq.model.chains import stationary
 from jaxq.model.distribution import Distribution
 from jaxq.model.measures import Measure, is_loss, is_strict, level_of, loss_unit
-from jaxq.model.queues import LindleyQueue
-from jaxq.solvers.chains import stationary
+from jaxq.model.queues import LindleyQueue, Queue
 
 _MOST_STATES = 4_000
 _MOST_LEVELS = 200_000
@@ -33,7 +33,7 @@ class Steps(NamedTuple):
 def finite_buffer(queue: LindleyQueue, measure: Measure, span: float) -> tuple[np.ndarray, float]:
     """The measure at each level from the stationary law of the chain, and its relative error."""
     top = round(float(queue.buffer) / span)
-    _check_size("buffer", top, _MOST_STATES, span)
+    check_size("buffer", top, _MOST_STATES, span)
     steps = _steps(queue, span, top)
     states, fall = np.arange(top + 1), steps.fall
     padded = np.concatenate([np.zeros(top), steps.exactly])
@@ -45,7 +45,7 @@ def finite_buffer(queue: LindleyQueue, measure: Measure, span: float) -> tuple[n
         lost = span * law @ steps.overshoot[fall + top - states]
         return np.array([lost / float(loss_unit(queue, measure))]), ROUNDING
     at_least = np.append(np.cumsum(law[::-1])[::-1], 0.0)
-    return at_least[np.clip(_first_counted(queue, measure, span), 0, top + 1)], ROUNDING
+    return at_least[np.clip(first_counted(queue, measure, span), 0, top + 1)], ROUNDING
 
 
 def infinite_buffer(queue: LindleyQueue, measure: Measure, span: float) -> tuple[np.ndarray, np.ndarray]:
@@ -54,8 +54,8 @@ def infinite_buffer(queue: LindleyQueue, measure: Measure, span: float) -> tuple
     The sums over depth are cut off where the descending renewal measure has settled. The error is how much a cut at
     half that depth changes the answer.
     """
-    _check_size("level", float(np.max(level_of(queue, measure))) / span, _MOST_LEVELS, span)
-    cells = _first_counted(queue, measure, span) - 1
+    check_size("level", float(np.max(level_of(queue, measure))) / span, _MOST_LEVELS, span)
+    cells = first_counted(queue, measure, span) - 1
     depth = max(2048, 64 * _longest_fall(queue.drain, span))
     steps = _steps(queue, span, int(cells.max()) + depth + _MOST_DRAIN)
     fine, coarse = (_tail(steps, cut, int(cells.max()))[cells] for cut in (depth, depth // 2))
@@ -111,17 +111,15 @@ def _on_cells(law: Distribution, span: float, count: int) -> tuple[np.ndarray, n
 def _longest_fall(drain: Distribution, span: float) -> int:
     """In cells. A drain with no largest value is cut where the rest is lost in rounding."""
     is_rest_negligible = _on_cells(drain, span, _MOST_DRAIN + 1)[1] < 1e-17
-    _check_size(
-        "drain", int(np.argmax(is_rest_negligible)) if is_rest_negligible.any() else math.inf, _MOST_DRAIN, span
-    )
+    check_size("drain", int(np.argmax(is_rest_negligible)) if is_rest_negligible.any() else math.inf, _MOST_DRAIN, span)
     return int(np.argmax(is_rest_negligible))
 
 
-def _first_counted(queue: LindleyQueue, measure: Measure, span: float) -> np.ndarray:
+def first_counted(queue: Queue, measure: Measure, span: float) -> np.ndarray:
     cells = np.atleast_1d(np.minimum(level_of(queue, measure), queue.buffer)) / span
     return (np.floor(cells + 1e-9) + 1 if is_strict(measure) else np.ceil(cells - 1e-9)).astype(int)
 
 
-def _check_size(field: str, cells: float, most: int, span: float) -> None:
+def check_size(field: str, cells: float, most: int, span: float) -> None:
     if cells > most:
         raise InputError(field, f"it spans more than {most:,} steps of the lattice, {span:g}", "Use estimate")

@@ -7,24 +7,29 @@ import jax
 import numpy as np
 
 from jaxq.errors import InputError
+from jaxq.model.bursts import Flows, OnOff
 from jaxq.model.estimate import Estimate, assemble, known
 from jaxq.model.evident import evident_values
 from jaxq.model.geometric_sum import as_geometric_sum
 from jaxq.model.lattice import common_span
-from jaxq.model.measures import Measure, check_stable, checked_question, has_infinite_buffer, level_of
-from jaxq.model.queues import FluidQueue, LindleyQueue, Queue, trace_of
-from jaxq.solvers import geometric, lattice
+from jaxq.model.measures import LossRate, Measure, check_stable, checked_question, has_infinite_buffer, level_of
+from jaxq.model.queues import FluidQueue, LindleyQueue, Link, Queue, SlottedQueue, trace_of
+from jaxq.model.traffic import parts_of
+from jaxq.solvers import geometric, lattice, slabs, slotted
+from jaxq.solvers.modulation import fluid_chain, is_memoryless, slot_chain
 
 _FOUR_DIGITS = 5e-5
 _SMALLEST = 1e-120
+_CUT_OFF = 1e-14
 
 
 def exact(queue: Queue, measure: Measure) -> Estimate:
     """Solves for `measure` with no random numbers. `low` and `high` span the numerical error.
 
-    It covers a `LindleyQueue` on a lattice; one with an infinite buffer and exponential drains (M/G/1); and a stable
-    `FluidQueue` with one on/off source whose off periods are exponential. The answer is `reliable` if it has four
-    digits.
+    It covers a link whose traffic is Markov or memoryless, and a slotted one with a finite buffer and one more source
+    with any periods of whole slots. It also covers a `LindleyQueue` on a lattice; one with an infinite buffer and
+    exponential drains (M/G/1); and a stable `FluidQueue` with one on/off source whose off periods are exponential.
+    The answer is `reliable` if it has four digits.
 
     Raises:
         InputError: If no solver covers the queue.
@@ -57,12 +62,40 @@ def _solved(queue: Queue, measure: Measure) -> Estimate:
         if is_infinite:
             return _with_error("ladder_heights", *lattice.infinite_buffer(queue, measure, span))
         return _with_error("markov_chain", *lattice.finite_buffer(queue, measure, span))
+    if isinstance(queue, Link) and (answer := _markov_modulated(queue, measure)):
+        return answer
     raise InputError(
         "queue",
-        "exact covers only Lindley queues on a lattice, M/G/1 queues with an infinite buffer, and one on/off source "
-        "with exponential off periods and a load below 1",
+        "exact covers only Lindley queues on a lattice, M/G/1 queues with an infinite buffer, Markov or memoryless "
+        "traffic, and one on/off source with exponential off periods or, in a finite slotted buffer, whole ones",
         "Use estimate",
     )
+
+
+def _markov_modulated(queue: Link, measure: Measure) -> Estimate | None:
+    in_slots, parts = isinstance(queue, SlottedQueue), queue.traffic.parts
+    memoryless = [part for part in parts if is_memoryless(part, in_slots=in_slots)]
+    others = [part for part in parts if not is_memoryless(part, in_slots=in_slots)]
+    source = others.pop() if others else None
+    is_whole = isinstance(source, OnOff) and source.count == 1 and common_span(source.on, source.off, also=1.0) == 1
+    if source and (others or not (is_whole and in_slots) or has_infinite_buffer(queue)):
+        return None
+    assert source is None or isinstance(source, OnOff)
+    is_open, negligible = np.isnan(evident_values(queue, measure)), 1e-25
+    # Flows have no largest number, so those far less likely than the answer itself are cut off.
+    while True:
+        if in_slots:
+            values = slotted.solve(queue, measure, slot_chain(memoryless, negligible), source)
+        else:
+            values = slabs.solve(queue, measure, fluid_chain(memoryless, negligible))
+        wanted = _CUT_OFF * max(
+            values[is_open].min() / float(queue.mean_rate if isinstance(measure, LossRate) else 1), _SMALLEST
+        )
+        if negligible <= wanted or not parts_of(queue.traffic, Flows):
+            break
+        negligible = max(wanted / 100, negligible**2)
+    unsettled = slotted.UNSETTLED / np.maximum(values, _SMALLEST) if source else 0.0
+    return _with_error("markov_chain" if in_slots else "slab_doubling", values, slabs.ROUNDING + unsettled)
 
 
 def _with_error(method: str, value: np.ndarray, relative_error: np.ndarray | float) -> Estimate:

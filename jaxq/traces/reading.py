@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxq.errors import InputError, suggest
-from jaxq.model.traffic import Trace
+from jaxq.model.trace import Trace
 from jaxq.text import read_text
 
 _MOST_MEGABYTES = 500

@@ -1,28 +1,32 @@
-"""Large-buffer formulas for on/off sources (Jelenković and Momčilović, 2003)."""
+"""Large-buffer formulas for on/off sources (Jelenković and Momčilović, 2003), and their Poisson limit for flows."""
 
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxq.asymptotics.combinations import LOG_ZERO, combinations, lifts, log_long_probabilities
+from jaxq.asymptotics.combinations import LOG_ZERO, combinations, lifts, log_long_probabilities, log_no_others
 from jaxq.model.base import Real
+from jaxq.model.bursts import Bursts
+from jaxq.model.compiling import compiled
 from jaxq.model.special import log_sum
-from jaxq.model.traffic import OnOff
 
 # A fill rate this small a share of the rates that it is the difference of is taken as 0.
 CRITICAL = 1e-10
 
 
 class Ways(NamedTuple):
-    """The terms of a formula: each combination of long periods, its rate of filling and its log probability."""
+    """The terms of a formula: each combination of long bursts, its rate of filling and its log probability.
+
+    `theta` is the tilt of the Markov sources that goes with it.
+    """
 
     long: Array
     excess: Array
     log_probability: Array
+    theta: Array
     is_critical: Array
 
     def log_full(self) -> Array:
@@ -32,19 +36,27 @@ class Ways(NamedTuple):
         return _without_stand_in(log_sum(self.log_probability + jnp.log(self.excess)))
 
 
-@functools.partial(jax.jit, static_argnames="minimal")
-def ways_to_fill(classes: Sequence[OnOff], headroom: Real, level: Real, *, minimal: bool) -> Ways:
+@functools.partial(compiled, static_argnames="minimal")
+def ways_to_fill(classes: Sequence[Bursts], headroom: Real, level: Real, *, minimal: bool) -> Ways:
     """The ways for `classes` to raise the backlog to `level`, when the capacity is `headroom` above the mean input.
 
     With `minimal` these are the terms of Theorem 3.1, over the minimum overflow set (Definition 3.1). Without, they
     are every overflowing combination with its binomial probability: the same limit, but continuous in the capacity.
     """
+    if not classes:
+        excess, zero = -jnp.asarray(headroom)[None], jnp.zeros(1)
+        return Ways(
+            jnp.zeros((1, 0)),
+            jnp.where(excess > 0, excess, 1.0),
+            jnp.where(excess > 0, zero, -jnp.inf),
+            zero,
+            jnp.array(False),
+        )
     lift = lifts(classes)
-    counts = jnp.asarray([sources.count for sources in classes], dtype=lift.dtype)
     long, log_count = combinations(classes, headroom, level, minimal=minimal)
     excess = long @ lift - headroom
     smallest_lift = jnp.where(long > 0, lift[None], jnp.inf).min(-1)
-    rounding = CRITICAL * (counts @ lift)
+    rounding = CRITICAL * (jnp.abs(headroom) + sum(bursts.mean_rate for bursts in classes) + lift.max())
     is_whole = (long == jnp.round(long)).all(-1) & (log_count > -jnp.inf)
     is_critical = is_whole & ((jnp.abs(excess) <= rounding) | (jnp.abs(excess - smallest_lift) <= rounding))
 
@@ -55,8 +67,8 @@ def ways_to_fill(classes: Sequence[OnOff], headroom: Real, level: Real, *, minim
     log_long = log_long_probabilities(classes, level / excess)
     log_probability = jnp.where(overflows, log_count, 0.0) + (long * log_long).sum(-1)
     if not minimal:
-        log_probability += ((counts[None] - long) * jnp.log(-jnp.expm1(log_long))).sum(-1)
-    return Ways(long, excess, jnp.where(overflows, log_probability, -jnp.inf), is_critical.any())
+        log_probability += log_no_others(classes, long, log_long)
+    return Ways(long, excess, jnp.where(overflows, log_probability, -jnp.inf), 0 * excess, is_critical.any())
 
 
 def _without_stand_in(log_value: Array) -> Array:

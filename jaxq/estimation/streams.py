@@ -1,0 +1,177 @@
+"""How each kind of traffic is twisted. A link's problem combines these without knowing which kinds they are."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxq.estimation.dials import PSEUDO_PATHS, Dials
+from jaxq.estimation.twists import long_with_chance
+from jaxq.kernels.flows import FlowWalk, flow_walk
+from jaxq.kernels.markov import Ladder, MarkovWalk, markov_walk
+from jaxq.kernels.on_off import OnOffWalk, on_off_walk
+from jaxq.kernels.twist import BINS
+from jaxq.kernels.walk import Walk
+from jaxq.model.bursts import Flows, OnOff
+from jaxq.model.markov import Markov, markov_sources
+from jaxq.model.traffic import Traffic, parts_of
+
+_SURE = 0.98
+_RUNGS = 256
+
+
+class Long(NamedTuple):
+    """For one class: `first` long bursts are in progress at time 0, and more begin at `later_rate`.
+
+    A burst is long if it outlives the hazard given for it.
+    """
+
+    first: float
+    first_hazard: float
+    later_rate: float
+    later_hazard: float
+
+
+class Stream(Dials):
+    """One walk of a link, and its twists. It may hold some `classes` of bursts."""
+
+    walk: Walk
+    classes: Sequence[Traffic] = ()
+
+    @abc.abstractmethod
+    def starting_high(self, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each tilt, settings that favour a start by e^(tilt · rate), and the mean rate at such a start."""
+
+    @abc.abstractmethod
+    def overflowing(self, long: Sequence[Long], theta: float) -> tuple[np.ndarray, np.ndarray]:
+        """The factors and the settings for a way to overflow: the `long` bursts of each class, and a tilt."""
+
+    def with_room_for(self, settings: np.ndarray) -> Walk:
+        return self.walk
+
+
+@dataclasses.dataclass(frozen=True)
+class OnOffStream(Stream):
+    walk: OnOffWalk
+    classes: Sequence[OnOff] = ()
+
+    @property
+    def nominal(self) -> np.ndarray:
+        return np.asarray(self.walk.on_probabilities)
+
+    def coefficients(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        per_off = np.log1p(-settings) - np.log1p(-self.nominal)
+        return np.log(settings / self.nominal) - per_off, per_off @ self.walk.counts
+
+    def fit(self, totals: np.ndarray, paths: float) -> np.ndarray:
+        return (totals + PSEUDO_PATHS * self.nominal) / (paths * np.array(self.walk.counts) + PSEUDO_PATHS)
+
+    def starting_high(self, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chances = special.expit(special.logit(self.nominal) + tilts[:, None] * self.walk.rates)
+        return np.minimum(chances, np.maximum(self.nominal, _SURE)), chances @ (
+            self.walk.rates * np.array(self.walk.counts)
+        )
+
+    def overflowing(self, long: Sequence[Long], theta: float) -> tuple[np.ndarray, np.ndarray]:
+        factors, chances = np.ones((2, len(long), 2, BINS)), self.nominal.copy()
+        for i, (own, sources) in enumerate(zip(long, self.classes, strict=True)):
+            share, cycle = min(own.first / sources.count, _SURE), float(sources.on.mean + sources.off.mean)
+            chances[i] += share * (1 - chances[i])
+            factors[0, i, 1] = long_with_chance(min(own.later_rate * cycle / sources.count, 0.5), own.later_hazard)
+            factors[1, i, 1] = long_with_chance(share / chances[i], own.first_hazard)
+        return factors.reshape(-1, BINS), chances
+
+
+@dataclasses.dataclass(frozen=True)
+class FlowStream(Stream):
+    """Both the number at the start and the number of arrivals are Poisson."""
+
+    walk: FlowWalk
+    classes: Sequence[Flows] = ()
+
+    @property
+    def nominal(self) -> np.ndarray:
+        return np.asarray(self.walk.settings)
+
+    def coefficients(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        present, arriving = np.split(self.nominal - settings, 2, axis=1)
+        return np.column_stack([np.log(settings / self.nominal), arriving.sum(1)]), present.sum(1)
+
+    def fit(self, totals: np.ndarray, paths: float) -> np.ndarray:
+        exposure = np.repeat([paths, totals[-1]], len(self.classes))
+        return (totals[:-1] + PSEUDO_PATHS) / (
+            exposure + PSEUDO_PATHS / np.maximum(self.nominal, 1 / exposure.clip(1e-300))
+        )
+
+    def starting_high(self, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        present, arriving = np.split(self.nominal, 2)
+        present = present * np.exp(np.minimum(tilts[:, None] * self.walk.rates, 100.0))
+        return np.hstack([present, np.tile(arriving, (len(tilts), 1))]), present @ self.walk.rates
+
+    def overflowing(self, long: Sequence[Long], theta: float) -> tuple[np.ndarray, np.ndarray]:
+        first, first_hazard, later_rate, later_hazard = np.array(long).T
+        settings = self.nominal + (added := np.append(first, later_rate))
+        pairs = zip(np.roll(added / settings, len(long)), np.append(later_hazard, first_hazard), strict=True)
+        return np.array([long_with_chance(*pair) for pair in pairs]), settings
+
+    def with_room_for(self, settings: np.ndarray) -> Walk:
+        return flow_walk(self.classes, settings[: len(self.classes)].sum())
+
+
+@dataclasses.dataclass(frozen=True)
+class MarkovStream(Stream):
+    """Under the tilt θ, log (twisted / true) = θ · work − growth · time + log h(last) − log h(first)."""
+
+    walk: MarkovWalk
+    ladder: Ladder
+
+    @property
+    def nominal(self) -> np.ndarray:
+        return np.append(0.0, self.walk.first_chances)
+
+    def coefficients(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        theta, growth, log_vector = (part[settings[:, 0].astype(int)] for part in self.ladder)
+        first = np.log(settings[:, 1:] / self.nominal[1:]) - log_vector[:, self.walk.targets]
+        return np.column_stack([first, log_vector, theta, -growth]), np.zeros(len(settings))
+
+    def fit(self, totals: np.ndarray, paths: float) -> np.ndarray:
+        chances = (totals[: len(self.walk.rates)] + PSEUDO_PATHS * self.nominal[1:]) / (paths + PSEUDO_PATHS)
+        rungs = np.column_stack([np.arange(_RUNGS), np.tile(chances, (_RUNGS, 1))])
+        return rungs[np.argmax(np.einsum("rf,f->r", self.coefficients(rungs)[0], totals))]
+
+    def starting_high(self, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chances = special.softmax(np.log(self.nominal[1:]) + tilts[:, None] * self.walk.rates, axis=1)
+        mixed = _SURE * chances + (1 - _SURE) * self.nominal[1:]
+        return np.column_stack([np.zeros(len(tilts)), mixed]), chances @ self.walk.rates
+
+    def overflowing(self, long: Sequence[Long], theta: float) -> tuple[np.ndarray, np.ndarray]:
+        rung = int(np.argmin(np.abs(self.ladder.theta - theta)))
+        return np.ones((0, BINS)), np.append(rung, np.maximum(special.softmax(self.log_shares(rung)), 1e-100))
+
+    def log_shares(self, rung: int) -> np.ndarray:
+        """Each first outcome's part in E e^(θ · work)."""
+        first_work = self.ladder.theta[rung] * self.walk.rates * self.walk.in_slots
+        return np.log(self.nominal[1:]) + self.ladder.log_vector[rung, self.walk.targets] + first_work
+
+
+def streams_of(traffic: Traffic, *, backward: bool, theta: float | None = None) -> list[Stream]:
+    """The random parts of `traffic`. With `theta`, that is the only tilt of its Markov sources."""
+    streams: list[Stream] = [
+        _markov_stream(source._reversed() if backward else source, theta) for source in markov_sources(traffic)
+    ]
+    if sources := parts_of(traffic, OnOff):
+        streams.append(OnOffStream(on_off_walk(sources), sources))
+    if flows := parts_of(traffic, Flows):
+        streams.append(FlowStream(flow_walk(flows), flows))
+    return streams
+
+
+def _markov_stream(source: Markov, theta: float | None) -> MarkovStream:
+    """Rungs are 8% apart, which costs under a fifth in variance even at 1e-15."""
+    tilts = (
+        float(source._most_tilt) * np.geomspace(1e-9, 1, _RUNGS - 1) if theta is None else np.full(_RUNGS - 1, theta)
+    )
+    return MarkovStream(*markov_walk(source, np.append(0.0, tilts)))

@@ -1,0 +1,177 @@
+"""The work of Poisson flows. It looks the same backwards in time.
+
+Each flow in progress has a clock, tagged with its class. An unused clock reads `NEVER` and is labelled with the next
+unused one, so together they form a free list.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.errors import InputError
+from jaxq.kernels.clocks import NEVER, Clocks, Packing, wound
+from jaxq.kernels.machine import as_one_loop
+from jaxq.kernels.on_off import MOST_CLASSES
+from jaxq.kernels.sampler import Sampler, sampler
+from jaxq.kernels.twist import Proposal
+from jaxq.kernels.walk import Draw, Start, Walk, pick, twisted
+from jaxq.model.bursts import Flows
+
+MOST_FLOWS = 10_000
+# Few sizes, so that models which differ only in their parameters share their compiled kernels.
+_ROOMS = (32, 64, 128, 256, 512, 1024, 1536, 2048, 3072, 4096, 6144, 8192, 12_288, 16_384, 24_576)
+
+
+class _State(NamedTuple):
+    clocks: Clocks
+    unused: Array
+    is_overfull: Array
+    rate: Array
+    next_arrivals: Array
+    mean_gaps: Array
+    arrived: Array
+
+
+class FlowWalk(Walk):
+    """The rows are each class's later durations, then its first ones.
+
+    The dials are each class's mean number at the start, then its arrival rate. The totals are the numbers at the
+    start, the numbers of arrivals since, and the time.
+    """
+
+    later: tuple[Sampler, ...]
+    first: tuple[Sampler, ...]
+    rates: Array | np.ndarray
+    settings: Array | np.ndarray
+    room: int = eqx.field(static=True)
+
+    @property
+    def rows(self) -> int:
+        return 2 * len(self.later)
+
+    @property
+    def dials(self) -> int:
+        return 2 * len(self.later)
+
+    @property
+    def clocks(self) -> int:
+        return self.room
+
+    @property
+    def draws_to_start(self) -> int:
+        return len(self.later) + 2 * self.room
+
+    @property
+    def draws_per_step(self) -> int:
+        return 2
+
+    def start(self, exponentials: Array, proposal: Proposal | None) -> Start:
+        classes, lanes = len(self.later), exponentials.shape[1]
+        settings = jnp.tile(self.settings[:, None], lanes) if proposal is None else proposal.settings(self.dials)
+        # The points of one Poisson process, cut into a stretch for each class.
+        points = as_one_loop(_running_sums, exponentials[classes::2])
+        kind = (points[None] > jnp.cumsum(settings[:classes], 0)[:, None]).sum(0, dtype=jnp.int32)
+        present = jnp.stack([(kind == i).sum(0, dtype=jnp.float64) for i in range(classes)])
+        is_used, kind = kind < classes, jnp.minimum(kind, classes - 1)
+
+        hazard = twisted(proposal, exponentials[classes + 1 :: 2], kind + classes)
+        end = jnp.where(is_used, pick(kind, [law.value(hazard) for law in self.first]).astype(float), NEVER)
+        slot = jnp.arange(self.room, dtype=jnp.int32)[:, None] + (~is_used).astype(jnp.int32)
+        state = _State(
+            clocks=wound(self._packing.pack(end, slot, kind)),
+            unused=is_used.sum(0, dtype=jnp.int32),
+            is_overfull=is_used[-1],
+            rate=(jnp.asarray(self.rates)[:, None] * present).sum(0),
+            next_arrivals=exponentials[:classes].astype(float) / settings[classes:],
+            mean_gaps=1 / settings[classes:],
+            arrived=jnp.zeros_like(present),
+        )
+        return Start(state, Draw(kind + classes, hazard, is_used), jnp.zeros(lanes), present)
+
+    def ahead(self, state: _State) -> tuple[Array, Array]:
+        return jnp.minimum(self._packing.time(state.clocks.earliest), state.next_arrivals.min(0)), state.rate
+
+    def step(
+        self, state: _State, exponentials: list[Array], proposal: Proposal | None, go: Array
+    ) -> tuple[_State, Array, list[Draw]]:
+        packing, ended, (now, _) = self._packing, state.clocks.earliest, self.ahead(state)
+        departs = go & (packing.time(ended) == now)
+        arrives, kind = go & ~departs, packing.tag(ended)
+        for i, arrival in enumerate(state.next_arrivals):
+            kind = jnp.where(arrives & (arrival == now), np.int32(i), kind)
+        begins = arrives & (state.unused < self.room)
+
+        hazard = twisted(proposal, exponentials[0], kind)
+        end = now + pick(kind, [law.value(hazard) for law in self.later]).astype(float)
+        slot = jnp.where(departs, packing.slot(ended), jnp.minimum(state.unused, self.room - 1))
+        before = state.clocks.at(slot)
+        clock = packing.pack(jnp.where(begins, end, NEVER), jnp.where(begins, slot, state.unused), kind)
+        is_own = arrives[None] & (jnp.arange(len(self.later), dtype=jnp.int32)[:, None] == kind[None])
+        gaps = state.mean_gaps * exponentials[1].astype(float)[None]
+        after = state._replace(
+            clocks=state.clocks.set(slot, jnp.where(begins | departs, clock, before)),
+            unused=jnp.where(departs, slot, jnp.where(begins, packing.slot(before), state.unused)),
+            is_overfull=state.is_overfull | (arrives & ~begins),
+            rate=state.rate + pick(kind, list(self.rates)) * (begins.astype(float) - departs.astype(float)),
+            next_arrivals=state.next_arrivals + jnp.where(is_own, gaps, 0.0),
+            arrived=state.arrived + is_own.astype(float),
+        )
+        return after, jnp.zeros_like(now), [Draw(kind, hazard, begins, slot, now)]
+
+    def running(self, state: _State, is_first: Array, age: Array) -> Draw:
+        clocks = state.clocks.every(self.room)
+        row = self._packing.tag(clocks) + len(self.later) * is_first.astype(jnp.int32)
+        hazard = pick(row, [law.hazard(age) for law in (*self.later, *self.first)])
+        return Draw(row, hazard, self._packing.time(clocks) < NEVER)
+
+    def totals(self, state: _State, memo: Array, time: Array) -> Array:
+        return jnp.vstack([memo, state.arrived, time])
+
+    def is_overfull(self, state: _State) -> Any:
+        return np.any(state.is_overfull)
+
+    def enlarged(self) -> Self:
+        return dataclasses.replace(self, room=_room_for(self.room + 1))
+
+    @property
+    def _packing(self) -> Packing:
+        return Packing(self.room + 1, len(self.later))
+
+
+def flow_walk(classes: Sequence[Flows], expected: float = 0.0) -> FlowWalk:
+    """`expected` is a number of flows at once that a twist will make common."""
+    means = [float(flows._mean_active) for flows in classes]
+    if sum(means) > MOST_FLOWS or len(classes) > MOST_CLASSES:
+        raise _too_many(f"{sum(means):,.0f} flows at once in {len(classes)} classes")
+    expected = max(expected, sum(means))
+    return FlowWalk(
+        later=tuple(sampler(flows.duration) for flows in classes),
+        first=tuple(sampler(flows.duration, excess=True) for flows in classes),
+        rates=np.array([flows.rate for flows in classes]),
+        settings=np.array(means + [flows.arrival_rate for flows in classes]),
+        room=_room_for(expected + 8 * math.sqrt(expected) + 8),
+    )
+
+
+def _running_sums(gaps: Array) -> Array:
+    return lax.scan(lambda last, gap: (last + gap.astype(float),) * 2, jnp.zeros(gaps.shape[1]), gaps)[1]
+
+
+def _room_for(flows: float) -> int:
+    if flows > _ROOMS[-1]:
+        raise _too_many(f"the more than {_ROOMS[-1]:,} flows at once that an overflow takes")
+    return next(room for room in _ROOMS if room >= flows)
+
+
+def _too_many(what: str) -> InputError:
+    return InputError(
+        "Flows",
+        f"{what} are more than can be simulated (a mean of {MOST_FLOWS:,}, in {MOST_CLASSES} classes)",
+        'Replace the smoothest classes by Constant traffic at their mean rate, or use asymptotic with "many_sources"',
+    )

@@ -1,0 +1,187 @@
+"""Traffic that is a sum of bursts at one rate: on/off sources, and their Poisson limit."""
+
+import abc
+import math
+from typing import TYPE_CHECKING, Annotated, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxq.errors import InputError
+from jaxq.model.base import Number, Real, Whole, is_known, is_traced
+from jaxq.model.distribution import Distribution, Law, TailKind
+from jaxq.model.traffic import Rate, Traffic, parts_of
+from jaxq.units import Dimension
+
+Period = Annotated[Distribution, Law(Dimension.TIME)]
+
+
+class Bursts(Traffic):
+    """A class of independent bursts, each of which sends at `rate` while it lasts."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def rate(self) -> Real: ...
+    else:
+        rate: eqx.AbstractVar[Real]
+
+    @property
+    @abc.abstractmethod
+    def _duration(self) -> Distribution: ...
+
+    @property
+    @abc.abstractmethod
+    def _mean_active(self) -> Real:
+        """The mean number of bursts in progress."""
+
+    @property
+    @abc.abstractmethod
+    def _most_active(self) -> float: ...
+
+    @property
+    @abc.abstractmethod
+    def _lift(self) -> Real:
+        """By how much one very long burst raises the mean rate."""
+
+    @property
+    def mean_rate(self) -> Real:
+        return self.rate * self._mean_active
+
+    @property
+    def hurst(self) -> Real:
+        return _hurst(self._duration)
+
+    @property
+    def _burst_time(self) -> Real:
+        return self._duration.mean
+
+    @property
+    def _burst_work(self) -> Real:
+        return self.rate * self._duration.mean
+
+    def _check_mean(self, name: str, remedy: str) -> None:
+        if not is_traced(mean := getattr(self, name).mean) and mean == 0:
+            raise InputError(f"{type(self).__name__}.{name}", "its mean is 0", remedy)
+
+
+class OnOff(Bursts):
+    """`count` independent sources. Each sends at `rate` for an `on` period, then nothing for an `off` period."""
+
+    on: Period
+    off: Period
+    rate: Rate
+    count: Annotated[int, Whole(1, 100_000)] = eqx.field(default=1, static=True)
+
+    def __check_init__(self) -> None:
+        for name in ("on", "off"):
+            self._check_mean(name, "Give a mean above 0, or use Constant for an unbroken stream")
+
+    @property
+    def on_probability(self) -> Real:
+        """The share of time for which one source is on."""
+        return self.on.mean / (self.on.mean + self.off.mean)
+
+    @property
+    def peak_rate(self) -> Real:
+        return self.count * self.rate
+
+    @property
+    def hurst(self) -> Real:
+        return jnp.maximum(_hurst(self.on), _hurst(self.off))
+
+    @property
+    def _duration(self) -> Distribution:
+        return self.on
+
+    @property
+    def _mean_active(self) -> Real:
+        return self.count * self.on_probability
+
+    @property
+    def _most_active(self) -> float:
+        return self.count
+
+    @property
+    def _lift(self) -> Real:
+        return self.rate * self.off.mean / (self.on.mean + self.off.mean)
+
+
+class Flows(Bursts):
+    """Flows that begin as a Poisson process of `arrival_rate`, and each send at `rate` for a `duration` (M/G/∞).
+
+    An activity period is a stretch of time during which at least one flow is in progress.
+
+    Example:
+        >>> import jaxq as jq
+        >>> flows = jq.Flows(arrival_rate=2, duration=jq.Pareto(alpha=1.5, minimum=1), rate=1)
+        >>> print(flows.mean_rate, flows.hurst, f"{flows.autocovariance(100):.2f}")
+        6.0 0.75 0.40
+    """
+
+    arrival_rate: Annotated[Real, Number(Dimension.FREQUENCY, above=0)]
+    duration: Period
+    rate: Rate
+
+    def __check_init__(self) -> None:
+        self._check_mean("duration", "Give a law with a mean above 0")
+
+    @property
+    def peak_rate(self) -> Real:
+        return math.inf
+
+    def autocovariance(self, lag: Any) -> Array:
+        return self.rate * self.mean_rate * jnp.exp(self.duration.log_excess_survival(jnp.abs(jnp.asarray(lag))))
+
+    def activity_tail(self, time: Any, *, integrated: bool = False) -> Array:
+        """P(an activity period lasts longer than `time`) for a long time, or the integral of that from `time` on.
+
+        It is e^ρ times the same for one flow, with ρ flows in progress on average (Jelenković, 2000, Theorem 10.4.11).
+        """
+        self._check_tail(TailKind.SUBEXPONENTIAL, "a heavy tail")
+        if integrated:
+            return self.duration.mean * jnp.exp(self._mean_active + self.duration.log_excess_survival(time))
+        return jnp.exp(self._mean_active + self.duration.log_survival(time))
+
+    def activity_increment_tail(self, level: Any, capacity: Real) -> Array:
+        """P(an activity period brings more than `level` above `capacity`), for a high level (Theorem 10.4.14)."""
+        self._check_tail(TailKind.POWER, "a power tail")
+        capacity = Number(above=0)("capacity", capacity)
+        if is_known((excess := self.rate + self.mean_rate - capacity) <= 0):
+            raise InputError(
+                "capacity",
+                "one long flow and the mean of the rest do not exceed it, so the theorem does not hold",
+                f"Give a capacity below {self.rate + self.mean_rate:.6g}",
+            )
+        return self.activity_tail(jnp.asarray(level) / excess)
+
+    @property
+    def _duration(self) -> Distribution:
+        return self.duration
+
+    @property
+    def _mean_active(self) -> Real:
+        return self.arrival_rate * self.duration.mean
+
+    @property
+    def _most_active(self) -> float:
+        return math.inf
+
+    @property
+    def _lift(self) -> Real:
+        return self.rate
+
+    def _check_tail(self, needed: TailKind, words: str) -> None:
+        if self.duration._tail_kind() < needed:
+            raise InputError("Flows.duration", f"the theorem needs {words}", "Measure the periods on a sample_path")
+
+
+def burst_classes(traffic: Traffic) -> tuple[Bursts, ...]:
+    """The classes of on/off sources in `traffic`, then those of flows."""
+    return (*parts_of(traffic, OnOff), *parts_of(traffic, Flows))
+
+
+def _hurst(law: Distribution) -> Real:
+    alpha = law._tail_exponent()
+    return jnp.maximum((3 - alpha) / 2, 0.5) if is_traced(alpha) else max((3 - alpha) / 2, 0.5)

@@ -1,0 +1,49 @@
+"""The stationary law of a large chain that moves only a short way at a time."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxq.errors import InputError
+
+_MOST_STORED = 5e7
+_MOST_OPERATIONS = 2e10
+
+
+def banded_stationary(moves: sparse.sparray | np.ndarray) -> np.ndarray:
+    """By Grassmann, Taksar and Heyman's method, which never subtracts. Transient states get 0."""
+    moves = sparse.csr_array(moves)
+    moves.eliminate_zeros()
+    kept = _closed_class(moves)
+    entries, size = moves[kept][:, kept].tocoo(), len(kept)
+    rise, fall = (
+        int(np.max(distance, initial=1)) for distance in (entries.col - entries.row, entries.row - entries.col)
+    )
+    if size * (rise + fall) > _MOST_STORED or size * rise * fall > _MOST_OPERATIONS:
+        raise InputError("queue", f"its chain of {size:,} states is too large to solve", "Use estimate")
+    # Rows overlap in memory everywhere but on the band, which is all that is read or written.
+    storage = np.zeros((size + 1) * (rise + fall + 1))
+    band = np.lib.stride_tricks.as_strided(storage, (size, size), ((rise + fall) * storage.itemsize, storage.itemsize))
+    band[entries.row, entries.col] = entries.data
+    for last in range(size - 1, 0, -1):
+        sources, targets = slice(max(last - rise, 0), last), slice(max(last - fall, 0), last)
+        band[sources, last] /= max(band[last, targets].sum(), 1e-200)
+        band[sources, targets] += band[sources, last, None] * band[last, targets]
+
+    law = np.ones(size)
+    for state in range(1, size):
+        sources = slice(max(state - rise, 0), state)
+        law[state] = law[sources] @ band[sources, state]
+        if law[state] > 1e50:
+            law[: state + 1] /= law[state]
+    return np.bincount(kept, law / law.sum(), moves.shape[0])
+
+
+def _closed_class(moves: sparse.csr_array) -> np.ndarray:
+    _, label = csgraph.connected_components(moves, connection="strong")
+    source, target = (label[states] for states in moves.nonzero())
+    if len(closed := np.setdiff1d(label, source[source != target])) > 1:
+        raise InputError(
+            "traffic", "its chain has several closed classes, as periodic streams in step do", "Use estimate"
+        )
+    return np.flatnonzero(label == closed[0])
