@@ -38,14 +38,35 @@ def assert_agrees(estimate, truth, truth_error=0.0):
     assert np.all(np.abs(estimate.value - np.asarray(truth)) <= allowed), f"{estimate} against {truth}"
 
 
+def near(expected, rel=1e-6, abs=0):
+    """`pytest.approx` for JAX arrays too, and without its floor of 1e-12."""
+    return pytest.approx(np.asarray(expected, float).tolist(), rel=rel, abs=abs)
+
+
 def relative_half_width(estimate):
     return np.max((estimate.high - estimate.low) / 2 / estimate.value)
 
 
-def assert_gradients_match(formula, model, step=1e-5):
+def assert_gradients_match(formula, model, step=1e-5, rel=1e-3):
     """Holds the gradient in every finite parameter of `model` against a central difference."""
     leaves, shape = jax.tree.flatten(model)
     for i, found in enumerate(jax.tree.leaves(jax.jit(jax.grad(formula))(model))):
         if math.isfinite(x := leaves[i]):
             up, down = (formula(shape.unflatten([*leaves[:i], x * (1 + h), *leaves[i + 1 :]])) for h in (step, -step))
-            assert x * found == pytest.approx(float(up - down) / (2 * step), rel=1e-3, abs=1e-5)
+            assert float(x * found) == pytest.approx(float(up - down) / (2 * step), rel=rel, abs=1e-5)
+
+
+def pareto_flows(arrival_rate=1, alpha=1.8, rate=1):
+    return jq.Flows(arrival_rate, jq.Pareto(alpha=alpha, minimum=1), rate)
+
+
+# Neither chain is reversible. With a capacity of 2 the first has a state of zero drift.
+CYCLE = jq.MarkovFluid([[-1, 1, 0, 0], [0, -2, 2, 0], [0, 0, -3, 3], [1.5, 0, 0.5, -2]], [0, 5, 2, 1])
+CELLS = jq.DBMAP(
+    [
+        [[0, 0.8, 0], [0, 0, 0.1], [0.5, 0, 0]],
+        [[0, 0.15, 0], [0, 0, 0.1], [0.3, 0, 0.1]],
+        [[0, 0, 0], [0, 0, 0], [0, 0, 0]],
+        [[0.05, 0, 0], [0, 0.2, 0.6], [0, 0.1, 0]],
+    ]
+)

@@ -71,3 +71,28 @@ def replay_loss(times, sizes, capacity, buffer):
         backlog = max(backlog - capacity * gap, 0.0) + size
         lost, backlog = lost + max(backlog - buffer, 0.0), min(backlog, buffer)
     return lost / sum(sizes)
+
+
+def stationary(moves):
+    system = np.vstack([(moves - np.eye(len(moves))).T[1:], np.ones(len(moves))])
+    return np.linalg.solve(system, np.eye(len(moves))[-1])
+
+
+def slotted_chain(matrices, capacity, buffer):
+    """The loss rate and the law of the backlog for a D-BMAP, from the dense chain."""
+    phases = len(matrices[0])
+    moves, lost = np.zeros((buffer + 1, phases, buffer + 1, phases)), np.zeros((buffer + 1, phases))
+    for backlog, (cells, matrix) in itertools.product(range(buffer + 1), enumerate(np.array(matrices))):
+        offered = backlog + cells - capacity
+        moves[backlog, :, np.clip(offered, 0, buffer)] += matrix
+        lost[backlog] += matrix.sum(1) * max(offered - buffer, 0)
+    law = stationary(moves.reshape(lost.size, -1)).reshape(lost.shape)
+    return (law * lost).sum(), law.sum(1)
+
+
+def activity_periods(arrival_rate, durations, rng):
+    """The length and the flow time of each period in which some flow is in progress."""
+    starts = np.cumsum(rng.exponential(1 / arrival_rate, len(durations)))
+    ends = np.maximum.accumulate(starts + durations)
+    first = np.flatnonzero(starts > np.append(0, ends[:-1]))
+    return ends[first[1:] - 1] - starts[first[:-1]], np.add.reduceat(durations, first)[:-1]

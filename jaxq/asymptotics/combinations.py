@@ -75,7 +75,7 @@ def combinations(classes: Sequence[Bursts], headroom: Real, level: Real, *, mini
     """All that may overflow. If `minimal`, a set that contains the minimum overflow set, with none of it twice."""
     counts = counts_of(classes)
     if math.prod((counts + 1).tolist()) <= _MOST_LISTED:
-        long = jnp.asarray(np.indices(counts.astype(int) + 1).reshape(len(counts), -1).T, dtype=float)
+        long = jnp.asarray(list(np.ndindex(*counts.astype(int) + 1)), dtype=float)
         return Combinations(long, _log_ways(jnp.asarray(counts)[None], long).sum(-1))
     # A merged combination is its members' weighted mean, so holding it fixed leaves first derivatives as they are.
     return _merged(*lax.stop_gradient((tuple(classes), headroom, level)), minimal)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxq.asymptotics.ways import Ways, ways_to_fill
+from jaxq.asymptotics.combinations import combinations
+from jaxq.asymptotics.ways import Ways, ways_among, ways_to_fill
 from jaxq.model.base import Real
 from jaxq.model.bursts import Bursts, burst_classes
 from jaxq.model.compiling import compiled
@@ -32,7 +33,8 @@ def _leaning_ways(classes: tuple[Bursts, ...], sources: tuple[Markov, ...], head
     most = jnp.stack([source._most_tilt for source in sources])
     theta = jnp.append(0.0, jnp.geomspace(0.1 / (level + 100 / most.min()), most.max() / 3, _TILTS - 1))
     lift, cost, start_cost = jnp.stack([_lean(own, jnp.minimum(theta, own._most_tilt)) for own in sources]).sum(0)
-    ways = jax.vmap(lambda lift: ways_to_fill(classes, headroom - lift, level, minimal=False))(lift)
+    listed = combinations(classes, headroom, level, minimal=False)
+    ways = jax.vmap(lambda lift: ways_among(listed, classes, headroom - lift, level, minimal=False))(lift)
 
     def log_chance(cost: Array, start_cost: Array) -> Array:
         return -cost[:, None] * level / ways.excess - start_cost[:, None]

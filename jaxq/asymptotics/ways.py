@@ -7,7 +7,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxq.asymptotics.combinations import LOG_ZERO, combinations, lifts, log_long_probabilities, log_no_others
+from jaxq.asymptotics.combinations import (
+    LOG_ZERO,
+    Combinations,
+    combinations,
+    lifts,
+    log_long_probabilities,
+    log_no_others,
+)
 from jaxq.model.base import Real
 from jaxq.model.bursts import Bursts
 from jaxq.model.compiling import compiled
@@ -43,6 +50,12 @@ def ways_to_fill(classes: Sequence[Bursts], headroom: Real, level: Real, *, mini
     With `minimal` these are the terms of Theorem 3.1, over the minimum overflow set (Definition 3.1). Without, they
     are every overflowing combination with its binomial probability: the same limit, but continuous in the capacity.
     """
+    return ways_among(
+        combinations(classes, headroom, level, minimal=minimal), classes, headroom, level, minimal=minimal
+    )
+
+
+def ways_among(listed: Combinations, classes: Sequence[Bursts], headroom: Real, level: Real, *, minimal: bool) -> Ways:
     if not classes:
         excess, zero = -jnp.asarray(headroom)[None], jnp.zeros(1)
         return Ways(
@@ -53,7 +66,7 @@ def ways_to_fill(classes: Sequence[Bursts], headroom: Real, level: Real, *, mini
             jnp.array(False),
         )
     lift = lifts(classes)
-    long, log_count = combinations(classes, headroom, level, minimal=minimal)
+    long, log_count = listed
     excess = long @ lift - headroom
     smallest_lift = jnp.where(long > 0, lift[None], jnp.inf).min(-1)
     rounding = CRITICAL * (jnp.abs(headroom) + sum(bursts.mean_rate for bursts in classes) + lift.max())
