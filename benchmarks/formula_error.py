@@ -20,9 +20,13 @@ CASES = [
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jq.AssumptionWarning)
-    print('| Sources | Capacity | Buffer | `"large_buffer"` | `"smooth"` | True |\n|---|---|---|---|---|---|')
+    print(
+        '| Sources | Capacity | Buffer | `"large_buffer"` | `"smooth"` | `"many_sources"` | True |\n|---|---|---|---|---|---|---|'
+    )
     for name, traffic, capacity, buffer in CASES:
         link = jq.FluidQueue(traffic, capacity, buffer)
-        values = [jq.asymptotic(link, jq.Loss(), method=method) for method in ("large_buffer", "smooth")]
+        values = [
+            jq.asymptotic(link, jq.Loss(), method=method) for method in ("large_buffer", "smooth", "many_sources")
+        ]
         values.append(jq.estimate(link, jq.Loss(), rel_error=0.02).value)
         print(f"| {name} | {capacity} | {buffer} |", " | ".join(f"{value:.1e}" for value in values), "|")

@@ -10,7 +10,7 @@ from peers import on_off_loss
 import jaxq as jq
 
 # Examples 1 and 2 of Jelenković and Momčilović (2003): count, rate, alpha, mean off period.
-EXAMPLES = {10: (10, 2.0, 1.3, 1 / 0.012), 50: (50, 3.0, 1.5, 1 / 3.37e-3)}
+EXAMPLES = {10: (10, 2.0, 1.3, 1 / 0.012)} | {count: (count, 3.0, 1.5, 1 / 3.37e-3) for count in (50, 200, 2000)}
 CAPACITY, BUFFER = 5.0, 1000.0
 
 
@@ -75,5 +75,6 @@ def curve_cost():
 def rows():
     yield forward_rate(10, target=3)
     yield forward_rate(50, target=1.5)
+    yield from (forward_rate(count, target=1) for count in (200, 2000))
     yield from time_to_precision()
     yield from curve_cost()

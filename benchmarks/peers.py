@@ -63,3 +63,46 @@ def lindley_above(rng, paths, steps, alpha, minimum, drain_mean, level):
             above += backlog > level
         shares[path] = above / steps
     return shares
+
+
+@numba.njit(nogil=True, fastmath=True, error_model="numpy")
+def flow_loss(rng, paths, horizon, arrival_rate, alpha, capacity, buffer):
+    """The work lost on each path, and the events in all, for flows of rate 1 that last a Pareto time from 1.
+
+    A binary heap holds the end of each flow in progress.
+    """
+    mean, inverse_alpha, mean_gap = alpha / (alpha - 1), 1 / alpha, 1 / arrival_rate
+    losses, events, ends = np.zeros(paths), 0, np.empty(int(2 * arrival_rate * mean) + 100)
+    for path in range(paths):
+        count = rng.poisson(arrival_rate * mean)
+        for flow in range(count):
+            is_early = rng.random() < 1 / mean
+            ends[flow] = rng.random() if is_early else np.exp(rng.standard_exponential() / (alpha - 1))
+        ends[:count] = np.sort(ends[:count])
+        ends[count:] = 1e300
+        arrival, now, backlog, lost = mean_gap * rng.standard_exponential(), 0.0, 0.0, 0.0
+        while True:
+            event = min(ends[0], arrival, horizon)
+            backlog += (count - capacity) * (event - now)
+            lost += max(backlog - buffer, 0.0)
+            backlog, now = min(max(backlog, 0.0), buffer), event
+            if now >= horizon:
+                break
+            events += 1
+            if now == arrival:
+                end, node = now + np.exp(rng.standard_exponential() * inverse_alpha), count
+                count, arrival = count + 1, now + mean_gap * rng.standard_exponential()
+                while node and ends[(node - 1) // 2] > end:
+                    ends[node], node = ends[(node - 1) // 2], (node - 1) // 2
+            else:
+                count, node, child = count - 1, 0, 1
+                end, ends[count] = ends[count], 1e300
+                while child < count:
+                    child += ends[child + 1] < ends[child]
+                    if ends[child] >= end:
+                        break
+                    ends[node], node, child = ends[child], child, 2 * child + 1
+            if count:
+                ends[node] = end
+        losses[path] = lost
+    return losses, events

@@ -1,5 +1,6 @@
 import json
 import tomllib
+from pathlib import Path
 
 import pytest
 from helpers import pareto_sources
@@ -115,3 +116,19 @@ def test_traces_as_people_save_them(tmp_path, text, options, encoding):
 def test_a_bad_trace_says_where_and_why(tmp_path, text, message):
     with pytest.raises(jq.InputError, match=message):
         jq.read_trace(written(tmp_path, "trace", text))
+
+
+def test_flows_and_matrices_take_units_but_slots_do_not(tmp_path):
+    text = (Path(__file__).parents[1] / "examples" / "campus.toml").read_text()
+    (path := tmp_path / "a.toml").write_text(text.replace('"20/s"', '"1200 /min"').replace('"-4/s"', '"-4 Hz"'))
+    flows, video = jq.load(path).traffic.parts
+    assert (flows.arrival_rate, video.generator[2].tolist(), video.rates[0]) == (20, [1, 3, -4], 2.5e6)
+    for old, new, message in (
+        ('"-4/s"', '"-5/s"', r"traffic\[1\]\.generator\[2\]: it sums to -1"),
+        ('"-4/s"', "-4", r"generator\[2\]\[2\]: it has no unit"),
+        ('"20/s"', '"20 s"', "a number per unit time"),
+        ('"fluid"', '"slotted"', "takes no units"),
+    ):
+        path.write_text(text.replace(old, new))
+        with pytest.raises(jq.InputError, match=message):
+            jq.load(path)

@@ -85,6 +85,21 @@ def test_estimates_and_forward_runs_match_exact(link):
     assert_agrees(jq.estimate(link, jq.Loss(), method="exponential_tilt"), jq.exact(link, jq.Loss()).value)
 
 
+def test_a_phase_that_can_finish_an_overflow_but_not_prolong_it():
+    """Under the exact tilt alone this came out 12% low, with a narrow interval."""
+    matrices = np.array(
+        [
+            [[1128, 11, 145], [199, 1175, 116], [1472, 19, 76]],
+            [[74, 25, 2], [5070, 404, 1492], [16, 3515, 1038]],
+            [[4111, 3, 40], [24, 198, 7], [1, 47, 211]],
+            [[17, 4422, 21], [11, 1251, 51], [7, 8, 3589]],
+        ]
+    )
+    link = jq.SlottedQueue(jq.DBMAP(matrices / matrices.sum((0, 2))[None, :, None]), 2.5)
+    for seed in range(3):
+        assert_agrees(jq.estimate(link, jq.Tail(20), seed=seed), jq.exact(link, jq.Tail(20)).value)
+
+
 def test_a_slotted_sample_path_follows_the_recursion():
     path = jq.sample_path(jq.SlottedQueue(CELLS, 2, 3), horizon=5000)
     offered = path.backlog[:-1] + path.rate[:-1] - 2

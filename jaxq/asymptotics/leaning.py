@@ -54,10 +54,8 @@ def _lean(source: Markov, theta: Array) -> Array:
     """For each tilt: the rise in the mean rate, and its cost per unit time and at the start."""
 
     def climb(guess: Array, theta: Array) -> tuple[Array, Array]:
-        (growth, log_vector), (rate, _) = jax.jvp(
-            lambda theta: source._tilt(theta, guess), (theta,), (jnp.ones_like(theta),)
-        )
-        return log_vector, jnp.stack([rate, jnp.maximum(theta * rate - growth, 0.0)])
+        _, log_vector, rate, cost = source._leaning(theta, guess)
+        return log_vector, jnp.stack([rate, cost])
 
     rate, cost = lax.scan(climb, jnp.zeros(len(source._moves)), theta)[1].T
     return jnp.stack([rate - source.mean_rate, cost, cost * source._burst_time])

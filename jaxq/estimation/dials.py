@@ -27,6 +27,10 @@ class Dials(abc.ABC):
     def fit(self, totals: np.ndarray, paths: float) -> np.ndarray:
         """The settings under which `paths` with these summed `totals` are likeliest."""
 
+    def hedged(self, settings: np.ndarray) -> np.ndarray:
+        """Settings that cover what these are known to overlook."""
+        return settings
+
 
 @dataclasses.dataclass(frozen=True)
 class Panel(Dials):
@@ -48,6 +52,10 @@ class Panel(Dials):
         places = slices(part.coefficients(part.nominal[None])[0].size for part in self.parts)
         fitted = (part.fit(totals[own], paths) for part, own in zip(self.parts, places, strict=True))
         return np.concatenate([np.empty(0), *fitted])
+
+    def hedged(self, settings: np.ndarray) -> np.ndarray:
+        places = zip(self.parts, slices(len(part.nominal) for part in self.parts), strict=True)
+        return np.concatenate([np.empty(0), *(part.hedged(settings[own]) for part, own in places)])
 
 
 NO_DIALS = Panel(())

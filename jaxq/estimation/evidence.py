@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 _KEPT = 300
+# In units of the mean: about what a path weighs that only a defensive twist draws.
+_UNSEEN_WEIGHT = 25
 _LEAST_EFFECTIVE_NUMBER = 100
 _WORST_TAIL_INDEX = 0.7
 
@@ -40,10 +42,10 @@ class Evidence:
 
     @property
     def relative_error(self) -> float:
-        """The standard error over the mean. It is at least 1 / paths: a rarer outcome may not have shown yet."""
+        """The standard error over the mean. It allows for one heavy path that may not have shown yet."""
         if not self._total:
             return math.inf
-        return max(math.sqrt(max(1 / self.effective_number - 1 / self.paths, 0.0)), 1 / self.paths)
+        return math.sqrt(max(1 / self.effective_number - 1 / self.paths, 0.0) + (_UNSEEN_WEIGHT / self.paths) ** 2)
 
     @property
     def std_error(self) -> float:

@@ -94,8 +94,8 @@ class LinkProblem(TunableProblem):
         for source, stream in zip(sources, streams, strict=True):
             assert isinstance(stream, MarkovStream)
             can_cross = stream.walk.rates > float(queue.capacity - queue.traffic.peak_rate + source.peak_rate)
-            log_ceiling += special.logsumexp(stream.log_shares(1))
-            log_ceiling -= stream.ladder.log_vector[1, stream.walk.targets[can_cross]].min()
+            log_ceiling += special.logsumexp(stream.log_shares(2))
+            log_ceiling -= stream.ladder.log_promise[2, stream.walk.targets[can_cross]].min()
         walk = link_walk(queue, [stream.walk for stream in streams], mid_slot=self.per_overflow is not None)
         problem = dataclasses.replace(self, walk=walk, dials=Panel(tuple(streams)), streams=streams)
         return Tilt(problem, _overflowing(streams, [], theta), theta, log_ceiling)

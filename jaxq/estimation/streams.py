@@ -20,7 +20,7 @@ from jaxq.model.markov import Markov, markov_sources
 from jaxq.model.traffic import Traffic, parts_of
 
 _SURE = 0.98
-_RUNGS = 256
+_TILTS = 224
 
 
 class Long(NamedTuple):
@@ -123,8 +123,6 @@ class FlowStream(Stream):
 
 @dataclasses.dataclass(frozen=True)
 class MarkovStream(Stream):
-    """Under the tilt θ, log (twisted / true) = θ · work − growth · time + log h(last) − log h(first)."""
-
     walk: MarkovWalk
     ladder: Ladder
 
@@ -133,13 +131,17 @@ class MarkovStream(Stream):
         return np.append(0.0, self.walk.first_chances)
 
     def coefficients(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        theta, growth, log_vector = (part[settings[:, 0].astype(int)] for part in self.ladder)
-        first = np.log(settings[:, 1:] / self.nominal[1:]) - log_vector[:, self.walk.targets]
-        return np.column_stack([first, log_vector, theta, -growth]), np.zeros(len(settings))
+        _, per_work, per_stay, log_promise = (part[settings[:, 0].astype(int)] for part in self.ladder)
+        first = np.log(settings[:, 1:] / self.nominal[1:]) - log_promise[:, self.walk.targets]
+        return np.column_stack([first, log_promise, per_stay, per_work]), np.zeros(len(settings))
+
+    def hedged(self, settings: np.ndarray) -> np.ndarray:
+        """The other rung with the same tilt."""
+        return np.append(int(settings[0]) ^ 1, settings[1:])
 
     def fit(self, totals: np.ndarray, paths: float) -> np.ndarray:
         chances = (totals[: len(self.walk.rates)] + PSEUDO_PATHS * self.nominal[1:]) / (paths + PSEUDO_PATHS)
-        rungs = np.column_stack([np.arange(_RUNGS), np.tile(chances, (_RUNGS, 1))])
+        rungs = np.column_stack([np.arange(2 * _TILTS), np.tile(chances, (2 * _TILTS, 1))])
         return rungs[np.argmax(np.einsum("rf,f->r", self.coefficients(rungs)[0], totals))]
 
     def starting_high(self, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -153,8 +155,8 @@ class MarkovStream(Stream):
 
     def log_shares(self, rung: int) -> np.ndarray:
         """Each first outcome's part in E e^(θ · work)."""
-        first_work = self.ladder.theta[rung] * self.walk.rates * self.walk.in_slots
-        return np.log(self.nominal[1:]) + self.ladder.log_vector[rung, self.walk.targets] + first_work
+        first_work = self.ladder.per_work[rung] * self.walk.rates
+        return np.log(self.nominal[1:]) + self.ladder.log_promise[rung, self.walk.targets] + first_work
 
 
 def streams_of(traffic: Traffic, *, backward: bool, theta: float | None = None) -> list[Stream]:
@@ -170,8 +172,8 @@ def streams_of(traffic: Traffic, *, backward: bool, theta: float | None = None) 
 
 
 def _markov_stream(source: Markov, theta: float | None) -> MarkovStream:
-    """Rungs are 8% apart, which costs under a fifth in variance even at 1e-15."""
+    """Tilts are 9% apart, which costs under a fifth in variance even at 1e-15."""
     tilts = (
-        float(source._most_tilt) * np.geomspace(1e-9, 1, _RUNGS - 1) if theta is None else np.full(_RUNGS - 1, theta)
+        float(source._most_tilt) * np.geomspace(1e-8, 1, _TILTS - 1) if theta is None else np.full(_TILTS - 1, theta)
     )
     return MarkovStream(*markov_walk(source, np.append(0.0, tilts)))

@@ -9,10 +9,11 @@ from jaxq import progress
 from jaxq.estimation.evidence import Evidence
 from jaxq.estimation.problem import Corridor, TunableProblem
 from jaxq.estimation.sampling import Run, sample
-from jaxq.estimation.twists import Twists, effective_number, fit, mix
+from jaxq.estimation.twists import Twists, effective_number, fit, mix, single
 from jaxq.kernels.passage import BATCH
 
 _DEFENSIVE_SHARE = 0.2
+_HEDGED_SHARE = 0.35
 _BATCHES = 2
 _TEMPERED_NUMBER = 100
 _ENOUGH_TO_RISE = 40
@@ -61,7 +62,10 @@ def tune(
     for _ in range(rounds):
         steps_before, pilot = run.steps, Evidence()
         batches = [
-            hits for (hits,) in sample(problem, [corridor], _defended(tuned, defences), _BATCHES, run, features=True)
+            hits
+            for (hits,) in sample(
+                problem, [corridor], _defended(problem, tuned, defences), _BATCHES, run, features=True
+            )
         ]
         log_values = np.concatenate([hits.log_values for hits in batches])
         pilot.add(_BATCHES * BATCH, log_values)
@@ -74,11 +78,13 @@ def tune(
         tuned = fit(np.concatenate(paths), np.concatenate(weights), problem.walk.rows, problem.dials)
         if (number := number + pilot.effective_number) >= enough:
             break
-    proposal = _defended(tuned, defences).up_to(corridor.level, corridor.depth)
+    proposal = _defended(problem, tuned, defences).up_to(corridor.level, corridor.depth)
     return Stage(corridor, tuned, proposal, pilot, (run.steps - steps_before) / pilot.paths)
 
 
-def _defended(tuned: Twists, defences: Twists) -> Twists:
+def _defended(problem: TunableProblem, tuned: Twists, defences: Twists) -> Twists:
+    if np.any((hedge := problem.dials.hedged(tuned.settings[0])) != tuned.settings[0]):
+        tuned = mix((1 - _HEDGED_SHARE, tuned), (_HEDGED_SHARE, single(tuned.factors[0], hedge)))
     return mix((1 - _DEFENSIVE_SHARE, tuned), (_DEFENSIVE_SHARE, defences))
 
 

@@ -1,4 +1,9 @@
-"""The work of a Markov source, under one of a ladder of exact exponential tilts."""
+"""The work of a Markov source, under one of a ladder of exponential tilts.
+
+A tilt θ favours each move by the ratio of what its two phases promise of E e^(θ · work). Over an endless future that
+is the Perron vector, and the tilt is exact. But it then shuns a phase that can finish an overflow and not prolong it,
+which would leave rare, huge weights. So each θ has a second, short-sighted rung that looks only a while ahead.
+"""
 
 from typing import NamedTuple
 
@@ -11,37 +16,43 @@ from jax import Array, lax
 from jaxq.kernels.sampler import last_knot_below, look_up
 from jaxq.kernels.twist import Proposal
 from jaxq.kernels.walk import Draw, Start, Walk, no_draws, where
+from jaxq.model.chains import rescaled
 from jaxq.model.compiling import compiled
 from jaxq.model.markov import Markov
 
-# A tilt whose rows of moves miss their proper sums by more than this share is not used.
-_ROW_ERROR = 1e-9
+# A short-sighted rung looks as far ahead as the tilt takes to make a path e to this power times less likely.
+_SIGHT = 10.0
 
 
 class Ladder(NamedTuple):
-    """For each tilt θ: the growth rate of log E e^(θ · work), and the log of the Perron vector."""
+    """Rung 2i is exact and rung 2i + 1 is short-sighted. On each, log (twisted / true density) is
+
+    per_work · work + per_stay · time in each phase + log_promise(last phase) − log_promise(first phase).
+    """
 
     theta: np.ndarray
-    growth: np.ndarray
-    log_vector: np.ndarray
+    per_work: np.ndarray
+    per_stay: np.ndarray
+    log_promise: np.ndarray
 
 
 class _State(NamedTuple):
-    """`work` is what was sent until the present stay `began`. In slots it is that of every slot but the first."""
+    """`stays` is the time in each phase until the present stay `began`. `work` leaves out the first outcome's."""
 
     first_row: Array
     phase: Array
     rate: Array
     began: Array
     end: Array
+    stays: Array
     work: Array
 
 
 class MarkovWalk(Walk):
-    """The tables are flat over (tilt, phase), and then over that phase's moves, the likeliest first.
+    """The tables are flat over (rung, phase), and then over that phase's moves, the likeliest first.
 
-    The dials are the tilt's place on the ladder, then the chance of each first outcome. The totals are the first
-    outcome and the last phase, each as a 1 among zeros, then the work and the time between them.
+    The dials are the rung, then the chance of each first outcome. The totals are the first outcome and the last phase,
+    each as a 1 among zeros, then the time in each phase and the work.
     """
 
     thresholds: Array | np.ndarray
@@ -66,17 +77,17 @@ class MarkovWalk(Walk):
         return 1 if self.in_slots else 2
 
     def start(self, exponentials: Array, proposal: Proposal | None) -> Start:
-        lanes = exponentials.shape[1]
-        nominal = jnp.tile(jnp.append(0.0, self.first_chances)[:, None], lanes)
+        zeros = jnp.zeros(exponentials.shape[1])
+        nominal = jnp.tile(jnp.append(0.0, self.first_chances)[:, None], len(zeros))
         settings = nominal if proposal is None else proposal.settings(self.dials)
         # A race of exponentials, with their exact far tail turned towards 0 so that a rare outcome keeps its chance.
         racers = -jnp.log1p(-jnp.exp(-exponentials[1:].astype(float)))
         outcome = jnp.argmin(racers / settings[1:], axis=0).astype(jnp.int32)
         # Events in the middle of a slot take effect at its end, whatever the rounding.
-        origin = jnp.full(lanes, -0.5 if self.in_slots else 0.0)
-        blank = _State(settings[0].astype(jnp.int32) * self.phases, outcome, origin, origin, origin, jnp.zeros(lanes))
-        state = self._entered(blank, outcome, exponentials[0])
-        return Start(state._replace(work=jnp.zeros(lanes)), no_draws(lanes), jnp.zeros(lanes), outcome)
+        origin, first_row = zeros - 0.5 * self.in_slots, settings[0].astype(jnp.int32) * self.phases
+        blank = _State(first_row, outcome, zeros, origin, origin, jnp.zeros((self.phases, len(zeros))), zeros)
+        state = self._entered(blank, outcome, exponentials[0])._replace(work=zeros)
+        return Start(state, no_draws(len(zeros)), zeros, outcome)
 
     def ahead(self, state: _State) -> tuple[Array, Array]:
         return state.end, state.rate
@@ -87,27 +98,32 @@ class MarkovWalk(Walk):
         width = len(self.thresholds) // len(self.mean_stays)
         move = last_knot_below(exponentials[0], self.thresholds, (state.first_row + state.phase) * width, width)
         after = self._entered(state, look_up(self.outcomes, move), exponentials[-1])
+        if proposal is not None:
+            after = after._replace(stays=self._stays(state, state.end))
         return where(go, after, state), jnp.zeros_like(state.end), []
 
     def totals(self, state: _State, memo: Array, time: Array) -> Array:
         first, last = jax.nn.one_hot(memo, len(self.rates), axis=0), jax.nn.one_hot(state.phase, self.phases, axis=0)
-        if self.in_slots:
-            return jnp.vstack([first, last, state.work, state.end - 0.5])
-        return jnp.vstack([first, last, state.work + state.rate * (time - state.began), time])
+        return jnp.vstack([first, last, state.stays if self.in_slots else self._stays(state, time), state.work])
+
+    def _stays(self, state: _State, time: Array) -> Array:
+        is_own = jnp.arange(self.phases, dtype=jnp.int32)[:, None] == state.phase[None]
+        return state.stays + jnp.where(is_own, (time - state.began)[None], 0.0)
 
     def _entered(self, state: _State, outcome: Array, exponential: Array) -> _State:
         phase, rate = look_up(self.targets, outcome), look_up(self.rates, outcome)
         stay = 1.0 if self.in_slots else look_up(self.mean_stays, state.first_row + phase) * exponential.astype(float)
-        work = rate if self.in_slots else state.rate * (state.end - state.began)
-        return _State(state.first_row, phase, rate, state.end, state.end + stay, state.work + work)
+        return _State(state.first_row, phase, rate, state.end, state.end + stay, state.stays, state.work + rate)
 
 
 def markov_walk(source: Markov, tilts: np.ndarray) -> tuple[MarkovWalk, Ladder]:
     """The first of `tilts` is 0."""
-    law = np.asarray(source._outcome_law)
+    law, theta = np.asarray(source._outcome_law), np.repeat(tilts, 2)
     possible = np.flatnonzero(law > 0)
-    growth, log_vector, moves, error = map(np.asarray, _tilted(source, tilts))
-    sound = np.maximum.accumulate(np.where(error < _ROW_ERROR, np.arange(len(tilts)), 0))
+    log_promise, per_stay, moves = (np.concatenate(np.asarray(part)) for part in _rungs(source, tilts))
+    # A rung on which a float cannot hold some move would never draw it, so the rung below stands in.
+    is_whole = ((moves > 0) & (moves < 1e100)).sum((1, 2, 3)) == np.count_nonzero(source._moves)
+    sound = np.maximum.accumulate(np.where(is_whole & np.isfinite(per_stay).all(1), np.arange(len(theta)), 0))
     moves = moves[sound].reshape(-1, law.size)[:, possible]
 
     width = 1 << (max(int((moves > 0).sum(-1).max()), 1) - 1).bit_length()
@@ -126,18 +142,22 @@ def markov_walk(source: Markov, tilts: np.ndarray) -> tuple[MarkovWalk, Ladder]:
         phases=law.shape[1],
         in_slots=source._in_slots,
     )
-    return walk, Ladder(tilts[sound], growth[sound], log_vector[sound])
+    return walk, Ladder(theta[sound], theta[sound] * source._in_slots, per_stay[sound], log_promise[sound])
 
 
 @compiled
-def _tilted(source: Markov, tilts: Array) -> tuple[Array, ...]:
+def _rungs(source: Markov, tilts: Array) -> tuple[Array, ...]:
     leaving = source._moves.sum((1, 2))
 
     def climb(guess: Array, theta: Array) -> tuple[Array, tuple[Array, ...]]:
-        growth, log_vector = source._tilt(theta, guess)
-        moves = source._tilted_moves(theta, growth, log_vector)
-        wanted = jnp.ones_like(leaving) if source._in_slots else leaving + growth - theta * source._rates[0]
-        error = jnp.abs(moves.sum((1, 2)) - wanted).max() / jnp.maximum(wanted.max(), 1e-300)
-        return jnp.where(error < _ROW_ERROR, log_vector, guess), (growth, log_vector, moves, error)
+        growth, exact, _, cost = source._leaning(theta, guess)
+        matrix = rescaled(source._exponent_matrix(theta)[0], exact)
+        root, pace = matrix.sum(1).max(), jnp.abs(matrix).max()
+        fading = (root if source._in_slots else 1.0) * cost / _SIGHT + 1e-12 * pace + 1e-300
+        ahead = jnp.linalg.solve((root + fading) * jnp.eye(len(matrix)) - matrix, jnp.exp(exact.min() - exact))
+        log_promise = jnp.stack([exact, exact + jnp.log(jnp.abs(ahead / ahead.max()))])
+        moves = jax.vmap(lambda own: source._tilted_moves(theta, growth, own))(log_promise)
+        sums = moves.sum((2, 3))
+        return exact, (log_promise, -growth - jnp.log(sums) if source._in_slots else leaving[None] - sums, moves)
 
     return lax.scan(climb, jnp.zeros_like(leaving), tilts)[1]

@@ -97,6 +97,11 @@ class Markov(Traffic):
         root, log_vector = perron(matrix, guess)
         return (jnp.log(root) if self._in_slots else root) + taken_out, log_vector
 
+    def _leaning(self, theta: Array, guess: Array) -> tuple[Array, Array, Array, Array]:
+        """`_tilt`, then the mean rate under it, and −log of the chance of keeping that rate for a unit of time."""
+        (growth, log_vector), (rate, _) = jax.jvp(lambda at: self._tilt(at, guess), (theta,), (jnp.ones_like(theta),))
+        return growth, log_vector, rate, jnp.maximum(theta * rate - growth, 0.0)
+
     def _tilted_moves(self, theta: Real, growth: Array, log_vector: Array) -> Array:
         gain = theta * self._rates - growth if self._in_slots else 0 * self._rates
         return jax.vmap(rescaled, (1, None, 0), 1)(self._moves, log_vector, gain)
