@@ -18,15 +18,13 @@ CASES = [
     ("20 × Weibull(0.5), rate 1, off 8", sources(20, jq.Weibull(shape=0.5, scale=1), 8, 1), 7.5, 50),
 ]
 
+METHODS = ("large_buffer", "smooth", "many_sources")
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jq.AssumptionWarning)
-    print(
-        '| Sources | Capacity | Buffer | `"large_buffer"` | `"smooth"` | `"many_sources"` | True |\n|---|---|---|---|---|---|---|'
-    )
+    print("| Sources | Capacity | Buffer |", *(f'`"{name}"` |' for name in METHODS), "True |\n" + "|---" * 7 + "|")
     for name, traffic, capacity, buffer in CASES:
         link = jq.FluidQueue(traffic, capacity, buffer)
-        values = [
-            jq.asymptotic(link, jq.Loss(), method=method) for method in ("large_buffer", "smooth", "many_sources")
-        ]
+        values = [jq.asymptotic(link, jq.Loss(), method=method) for method in METHODS]
         values.append(jq.estimate(link, jq.Loss(), rel_error=0.02).value)
         print(f"| {name} | {capacity} | {buffer} |", " | ".join(f"{value:.1e}" for value in values), "|")

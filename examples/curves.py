@@ -5,7 +5,20 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 
-def plot(name, title, x_label, y_label, *, exact=None, estimate=None, formula=None, target=None, log_x=False):
+def plot(
+    name,
+    title,
+    x_label,
+    y_label,
+    *,
+    exact=None,
+    estimate=None,
+    formula=None,
+    target=None,
+    mark=None,
+    log_x=False,
+    log_y=True,
+):
     """Saves `name`.png in the current folder. Each curve is a pair of x values and the answer for them."""
     figure, axes = plt.subplots(figsize=(6.4, 4), layout="constrained")
     if exact:
@@ -17,7 +30,15 @@ def plot(name, title, x_label, y_label, *, exact=None, estimate=None, formula=No
         axes.errorbar(x, value, [value - low, high - value], fmt="o", markersize=4, label="estimate, 95% interval")
     if target:
         axes.plot(*target, "k*", markersize=11, label="design")
-    axes.set(title=title, xlabel=x_label, ylabel=y_label, xscale="log" if log_x else "linear", yscale="log")
+    if mark:
+        axes.axvline(mark[0], linestyle=":", color="k", label=mark[1])
+    axes.set(
+        title=title,
+        xlabel=x_label,
+        ylabel=y_label,
+        xscale="log" if log_x else "linear",
+        yscale="log" if log_y else "linear",
+    )
     axes.legend()
     figure.savefig(path := Path(f"{name}.png"), dpi=120)
     plt.close(figure)

@@ -2,6 +2,7 @@
 
 from .asymptotics.bounding import Bounds as Bounds, bounds as bounds
 from .asymptotics.decay import decay_exponent as decay_exponent
+from .asymptotics.tandem import Regime as Regime, regime as regime
 from .asymptotics.verb import asymptotic as asymptotic
 from .dimensioning.verb import Design as Design, dimension as dimension
 from .errors import (
@@ -30,9 +31,11 @@ from .model.discrete import (
     Zeta as Zeta,
 )
 from .model.estimate import Estimate as Estimate
+from .model.levy import Brownian as Brownian, CompoundPoisson as CompoundPoisson, Stable as Stable
 from .model.markov import DBMAP as DBMAP, MarkovFluid as MarkovFluid
 from .model.measures import Delay as Delay, Full as Full, Loss as Loss, LossRate as LossRate, Tail as Tail
 from .model.queues import FluidQueue as FluidQueue, LindleyQueue as LindleyQueue, SlottedQueue as SlottedQueue
+from .model.tandem import TandemQueue as TandemQueue
 from .model.trace import Trace as Trace
 from .model.traffic import Constant as Constant
 from .scenario.files import load as load

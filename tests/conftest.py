@@ -1,11 +1,17 @@
 """Statistical tests use fixed seeds and allow four standard errors, so a correct change fails one in 16,000."""
 
+import os
+from importlib import metadata
 from pathlib import Path
 
 import hypothesis
 import jax
 import pytest
 
+# Formulas take far longer to compile than to run. The kernels set their own optimisation level.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+if metadata.version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Workers share what they compile, and a second run compiles little.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))

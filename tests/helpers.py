@@ -60,6 +60,7 @@ def pareto_flows(arrival_rate=1, alpha=1.8, rate=1):
     return jq.Flows(arrival_rate, jq.Pareto(alpha=alpha, minimum=1), rate)
 
 
+JOBS = jq.CompoundPoisson(0.5, jq.Exponential(mean=1))
 # Neither chain is reversible. With a capacity of 2 the first has a state of zero drift.
 CYCLE = jq.MarkovFluid([[-1, 1, 0, 0], [0, -2, 2, 0], [0, 0, -3, 3], [1.5, 0, 0.5, -2]], [0, 5, 2, 1])
 CELLS = jq.DBMAP(

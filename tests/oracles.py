@@ -6,6 +6,7 @@ import math
 
 import mpmath
 import numpy as np
+from scipy import stats
 
 
 @functools.cache
@@ -96,3 +97,33 @@ def activity_periods(arrival_rate, durations, rng):
     ends = np.maximum.accumulate(starts + durations)
     first = np.flatnonzero(starts > np.append(0, ends[:-1]))
     return ends[first[1:] - 1] - starts[first[:-1]], np.add.reduceat(durations, first)[:-1]
+
+
+def stable_backlogs(alpha, beta, capacities, horizon, paths, rng):
+    """Each node's backlog at `horizon` after an empty start, with no time grid.
+
+    The faces of a Lévy path's concave majorant are its increments over uniformly broken sticks (Pitman and Uribe Bravo).
+    """
+    left = np.cumprod(rng.random((30, paths)), axis=0)
+    sticks = -horizon * np.diff(left, axis=0, prepend=1.0)
+    work = sticks ** (1 / alpha) * stats.levy_stable.rvs(alpha, beta, size=sticks.shape, random_state=rng)
+    return np.diff([np.maximum(work - capacity * sticks, 0).sum(0) for capacity in capacities], axis=0, prepend=0.0)
+
+
+def poisson_tandem(rate, first, second, level, when_swamped=1.0):
+    """Theorem 4.6 of Dębicki, Mandjes and van Uitert as printed, with (20), (22) and Lemma 4.5.
+
+    `when_swamped` is the lemma's value where more arrives than can be served, which they give as 0.
+    """
+    time, load = level / (first - second), rate / second
+    x, n = np.linspace(0, first * time, 4001)[:, None], np.arange(250)
+    middle = (x[1:] + x[:-1]) / 2
+    zeta = (1 - load) * np.where(n > middle, stats.poisson.pmf(n, load * np.abs(n - middle)), 0).sum(1)
+    eta = np.zeros(len(x))
+    for count in range(40):
+        over, k = count + x - first * time, np.arange(count + 1)
+        terms = stats.binom.pmf(k, count, np.clip((k - over) / (first * time), 0, 1)) * x / (x + count - k + 1e-300)
+        crossing = np.where(x[:, 0] == 0, when_swamped, np.where(k > over, terms, 0).sum(1))
+        eta += stats.poisson.pmf(count, rate * time) * np.where(over[:, 0] <= 0, 1, crossing)
+    last = (1 - load) * np.where(n > x[-1], stats.poisson.pmf(n, load * np.abs(n - x[-1])), 0).sum()
+    return -zeta @ np.diff(eta) + last * eta[-1]

@@ -31,7 +31,7 @@ MIXTURE = jq.Mixture(
 
 
 def draws(count=200_000):
-    return bits.exponentials(bits.make_key(1), jnp.arange(count // 100), jnp.zeros(count // 100, int), 100).ravel()
+    return bits.starting_exponentials(bits.make_key(1), jnp.arange(count // 100), 100).ravel()
 
 
 @pytest.mark.parametrize(("law", "peer"), LAWS.values(), ids=LAWS)

@@ -85,5 +85,5 @@ def test_a_design_steers_by_the_formula_that_fits():
 def test_refusals():
     with pytest.raises(jq.InputError, match="above the mean rate"):
         formula(jq.FluidQueue(pareto_flows(), 2, 10), jq.Loss())
-    with pytest.raises(jq.InputError, match="for a link with random traffic"):
+    with pytest.raises(jq.InputError, match="of a link with on/off sources"):
         formula(jq.LindleyQueue(jq.Exponential(mean=1), jq.Exponential(mean=2)), jq.Tail(1))

@@ -81,7 +81,7 @@ def test_the_smooth_formula_has_no_hole_below_a_critical_rate():
                 40,
             ),
         ),
-        (lambda q: jnp.log(jnp.prod(jnp.array(jq.bounds(q, jq.Loss())))), link_of([(2, 2, 1.5, 10)], 3, 50)),
+        (lambda q: jnp.log(jnp.prod(jnp.array([*jq.bounds(q, jq.Loss())]))), link_of([(2, 2, 1.5, 10)], 3, 50)),
     ],
     ids=["theorem", "merged", "smooth", "bounds"],
 )
@@ -132,7 +132,7 @@ def test_an_unproved_number_comes_with_a_warning():
 def test_a_capacity_at_the_peak_rate_gives_zero():
     link = jq.FluidQueue(pareto_sources(), 20, 10)
     assert [jq.asymptotic(link, jq.Loss(), method=method) for method in METHODS] == [0, 0]
-    assert jq.bounds(link, jq.Loss()) == (0, 0)
+    assert tuple(jq.bounds(link, jq.Loss())) == (0, 0)
 
 
 @pytest.mark.parametrize("buffer", [0.01, 0.5, 3])

@@ -7,16 +7,19 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxq.asymptotics import cell_bounds, flow_bounds, on_off_bounds
+from jaxq.asymptotics import cell_bounds, flow_bounds, levy_link, on_off_bounds, tandem
 from jaxq.asymptotics.cramer import walk_exponent
 from jaxq.asymptotics.evaluation import evaluate
 from jaxq.asymptotics.lindley import log_stop_loss
 from jaxq.errors import InputError, check_choice
 from jaxq.model.base import is_known
 from jaxq.model.bursts import Flows, OnOff
+from jaxq.model.levy import Levy
 from jaxq.model.markov import DBMAP
-from jaxq.model.measures import Measure, check_stable, has_infinite_buffer, is_strict, level_of
+from jaxq.model.measures import Measure, has_horizon, has_infinite_buffer, is_strict, level_of
+from jaxq.model.questions import check_stable
 from jaxq.model.queues import FluidQueue, LindleyQueue, Queue
+from jaxq.model.tandem import TandemQueue
 from jaxq.model.traffic import random_parts
 
 
@@ -34,9 +37,9 @@ class Bounds(eqx.Module):
 def bounds(queue: Queue, measure: Measure, *, of: str = "value") -> Bounds:
     """Proven bounds on `measure`, as JAX arrays. `jit`, `vmap` and `grad` work on every real parameter.
 
-    Those for a Lindley queue with light-tailed work, and for on/off sources that must all be on to overflow, hold at
-    every size. Those for flows, and for a heavy-tailed source beside a `DBMAP`, are `asymptotic`. The manual's page on
-    formulas states each.
+    Those for light-tailed work or Lévy input, and for on/off sources that must all be on to overflow, hold at every
+    size. Those for flows, for a heavy-tailed source beside a `DBMAP`, and for a tandem with stable input are
+    `asymptotic`. The manual's page on formulas states each.
 
     Args:
         queue: The queue.
@@ -51,15 +54,21 @@ def bounds(queue: Queue, measure: Measure, *, of: str = "value") -> Bounds:
 
     def formula(queue: Any, measure: Measure) -> Bounds:
         kinds = [] if isinstance(queue, LindleyQueue) else [type(part) for part in random_parts(queue.traffic)]
-        if set(kinds) == {Flows}:
+        if has_horizon(measure):
+            raise InputError("at", "the bounds are for the steady state", "Leave it out, or use estimate")
+        if isinstance(queue, TandemQueue) and of == "value":
+            return Bounds(*tandem.tail_bounds(queue, measure))
+        if set(kinds) == {Flows} and not isinstance(queue, TandemQueue):
             bounded = flow_bounds.tail_bounds if of == "value" else flow_bounds.exponent_bounds
             return Bounds(*bounded(queue, measure), asymptotic=True)
         if of == "exponent":
-            raise InputError("of", "only flows have bounds on their exponent", "Use decay_exponent")
+            raise InputError("of", "only one link with flows has bounds on their exponent", "Use decay_exponent")
         if isinstance(queue, LindleyQueue):
             return Bounds(*_kingman(queue, measure))
         if isinstance(queue, FluidQueue) and set(kinds) <= {OnOff}:
             return Bounds(*on_off_bounds.all_sources_on(queue, measure))
+        if all(issubclass(kind, Levy) for kind in kinds) and kinds:
+            return Bounds(*levy_link.lundberg_bounds(queue, measure))
         if kinds in ([OnOff, DBMAP], [DBMAP, OnOff]):
             return Bounds(*cell_bounds.loss_bounds(queue, measure), asymptotic=True)
         raise InputError(
@@ -71,7 +80,7 @@ def bounds(queue: Queue, measure: Measure, *, of: str = "value") -> Bounds:
 
 def _kingman(queue: LindleyQueue, measure: Measure) -> tuple[Array, Array]:
     """P(Q > x) ≤ e^(−θx). Below, the drift of (Q − x)⁺ is 0, which gives E(step − x)⁺ / (headroom + E(step − x)⁺)."""
-    check_stable(queue)
+    check_stable(queue, measure)
     if not is_strict(measure) or is_known(queue.work._is_heavy()) or is_known(queue.utilisation >= 1):
         raise InputError(
             "queue",

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxq.asymptotics.levy import excess_growth
 from jaxq.model.base import Real
 from jaxq.model.bursts import Flows, OnOff
 from jaxq.model.distribution import Distribution
+from jaxq.model.levy import Levy
 from jaxq.model.markov import Markov
 from jaxq.model.special import log_difference, log_sum
 from jaxq.model.traffic import Traffic
@@ -35,6 +37,12 @@ class Window(NamedTuple):
 @functools.singledispatch
 def window(traffic: Traffic, time: Array) -> Window:
     return Window(lambda theta: theta * traffic.mean_rate * time, jnp.inf)
+
+
+@window.register
+def _levy(part: Levy, time: Array) -> Window:
+    growth = excess_growth(part)
+    return Window(lambda theta: time * (growth(theta) + theta * part.mean_rate), jnp.inf)
 
 
 @window.register

@@ -14,8 +14,10 @@ from jax import Array
 
 from jaxq.errors import AssumptionWarning, InputError
 from jaxq.model.base import is_known, is_traced
-from jaxq.model.measures import Measure, check_question, check_stable, checked_question, is_strict
+from jaxq.model.measures import Measure, at_last_node, has_horizon, horizon_of, is_strict, level_of
+from jaxq.model.questions import check_question, check_stable, checked_question
 from jaxq.model.queues import Queue, trace_of
+from jaxq.model.special import log_difference
 
 R = TypeVar("R")
 
@@ -26,7 +28,7 @@ def evaluate(formula: Callable[[Any, Any], R], queue: Any, measure: Any) -> R:
     if trace_of(queue):
         raise InputError("traffic", "no formula covers a Trace", "Use estimate, which replays it exactly")
     if is_traced((queue, measure)):
-        return formula(queue, measure)
+        return formula(*at_last_node(queue, measure))
     with jax.enable_x64(True), jax.core.eval_context():
         result = jax.tree.map(np.asarray, formula(*checked_question(queue, measure)))
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), result)
@@ -42,9 +44,11 @@ def at_each_level(formula: Callable[[Any, Array], Array], queue: Queue, levels: 
     return jnp.asarray([formula(queue, level) for level in levels])
 
 
-def check_covered(queue: Queue, measure: Measure) -> None:
+def check_covered(queue: Queue, measure: Measure, *, allows_horizon: bool = False) -> None:
     """Refuses what no large-buffer theorem covers."""
-    check_stable(queue)
+    check_stable(queue, measure)
+    if has_horizon(measure) and not allows_horizon:
+        raise InputError("at", "the only formula for a given time is for one heavy-tailed jump", "Use estimate")
     if is_known(queue.mean_rate >= queue.capacity):
         raise InputError(
             "capacity",
@@ -57,6 +61,14 @@ def check_covered(queue: Queue, measure: Measure) -> None:
             f"the large-buffer formulas for {type(measure).__name__} are for an infinite one",
             "Use estimate, or leave the buffer out for an upper limit",
         )
+
+
+def log_tail_by_jumps(log_excess: Callable[[Array], Array], queue: Queue, measure: Measure) -> Array:
+    """One jump at any time before the horizon, given the rate at which jumps bring work beyond each size."""
+    level, headroom = jnp.asarray(level_of(queue, measure)), queue.capacity - queue.mean_rate
+    if not has_horizon(measure):
+        return log_excess(level) - jnp.log(headroom)
+    return log_difference(log_excess(level), log_excess(level + headroom * horizon_of(measure))) - jnp.log(headroom)
 
 
 def warn(message: str) -> None:

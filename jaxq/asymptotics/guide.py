@@ -8,25 +8,29 @@ from jax import Array
 
 from jaxq.asymptotics.combinations import lifts, log_long_probabilities
 from jaxq.asymptotics.leaning import all_ways
-from jaxq.asymptotics.many_sources import log_many_sources, log_many_sources_tail
+from jaxq.asymptotics.many_sources import has_many_sources_formula, log_many_sources, log_many_sources_tail
 from jaxq.asymptotics.smooth import log_smooth, log_smooth_tail
 from jaxq.model.bursts import burst_classes
 from jaxq.model.distribution import TailKind
-from jaxq.model.measures import Measure
+from jaxq.model.measures import Measure, has_horizon, level_of
 from jaxq.model.queues import Link, Queue
-from jaxq.model.traffic import random_parts
 
 GUIDES: dict[str, Callable[[Queue, Measure], Array]] = {"smooth": log_smooth, "many_sources": log_many_sources}
 _FEW = 6
 
 
-def guide_for(queue: Queue, level: float) -> str:
-    """The name of the formula to steer by, for an overflow of `level`."""
-    if not isinstance(queue, Link) or not random_parts(queue.traffic) or queue._stays_empty():
+def guide_for(queue: Queue, measure: Measure) -> str:
+    """The name of the formula to steer by."""
+    if (
+        not isinstance(queue, Link)
+        or not has_many_sources_formula(queue)
+        or has_horizon(measure)
+        or queue._stays_empty()
+    ):
         return "smooth"
     if all(bursts._duration._tail_kind() < TailKind.POWER for bursts in burst_classes(queue.traffic)):
         return "many_sources"
-    return "smooth" if _likeliest(queue, level)[0].sum() <= _FEW else "many_sources"
+    return "smooth" if _likeliest(queue, float(level_of(queue, measure)))[0].sum() <= _FEW else "many_sources"
 
 
 def is_crowded(queue: Queue, level: float) -> bool:
@@ -41,7 +45,8 @@ def is_crowded(queue: Queue, level: float) -> bool:
 
 def tail_shape(queue: Queue, level: float) -> Callable[[float], float]:
     """log P(Q > x) if the buffer were infinite, for x from `level` up. It may exceed 0, and keeps falling there."""
-    formula = log_many_sources_tail if is_crowded(queue, level) else log_smooth_tail
+    is_many = isinstance(queue, Link) and has_many_sources_formula(queue) and is_crowded(queue, level)
+    formula = log_many_sources_tail if is_many else log_smooth_tail
     return lambda level: float(formula(queue, level))  # type: ignore[arg-type]
 
 

@@ -4,14 +4,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.asymptotics.cramer import cramer_lundberg
-from jaxq.asymptotics.evaluation import check_covered, warn
+from jaxq.asymptotics.evaluation import check_covered, log_tail_by_jumps, warn
 from jaxq.asymptotics.stair_wave import log_stair_wave
 from jaxq.errors import InputError
 from jaxq.model.base import Real, is_known, is_traced
 from jaxq.model.composite import Capped
 from jaxq.model.distribution import Distribution, TailKind
 from jaxq.model.lattice import common_span
-from jaxq.model.measures import Full, Measure, is_loss, level_of, loss_unit
+from jaxq.model.measures import Full, Measure, has_horizon, is_loss, level_of, loss_unit
 from jaxq.model.queues import LindleyQueue
 
 
@@ -21,9 +21,11 @@ def log_stop_loss(law: Distribution, level: Real) -> Array:
 
 
 def log_large_buffer(queue: LindleyQueue, measure: Measure) -> Array:
-    check_covered(queue, measure)
     work, level = queue.work, jnp.asarray(level_of(queue, measure))
     is_heavy = work._tail_kind() >= TailKind.SUBEXPONENTIAL
+    check_covered(queue, measure, allows_horizon=is_heavy)
+    if has_horizon(measure):
+        return log_tail_by_jumps(lambda level: log_stop_loss(work, level), queue, measure)
     if isinstance(measure, Full) or (is_loss(measure) and not is_heavy):
         raise InputError(
             "measure",

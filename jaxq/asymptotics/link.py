@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxq.asymptotics.combinations import counts_of, least_exponent_sum, lifts
 from jaxq.asymptotics.evaluation import check_covered, warn
+from jaxq.asymptotics.levy import has_heavy_jumps
 from jaxq.asymptotics.smooth import log_smooth
 from jaxq.asymptotics.ways import Ways, ways_to_fill
 from jaxq.errors import InputError
@@ -38,7 +39,7 @@ def log_large_buffer(queue: Link, measure: Measure) -> Array:
 
 def log_at_on_starts(queue: Queue, measure: Measure) -> Array:
     """The tail that one source's on periods find when they start (Theorem 10.4.1), or activity periods (10.4.16)."""
-    classes = burst_classes(queue.traffic) if isinstance(queue, Link) else ()
+    classes = burst_classes(queue.traffic) if isinstance(queue, Link) and not has_heavy_jumps(queue.traffic) else ()
     if not isinstance(queue, Link) or not is_strict(measure) or counts_of(classes).tolist() not in ([1], [math.inf]):
         raise InputError(
             "method",
@@ -54,8 +55,8 @@ def log_at_on_starts(queue: Queue, measure: Measure) -> Array:
 
 def log_poisson_limit(queue: Queue, measure: Measure) -> Array:
     """On/off sources count as flows with the same mean rate, as in the approximation (10.22)."""
-    if not isinstance(queue, Link):
-        raise InputError("method", "poisson_limit is for a link with on/off sources", 'Use "large_buffer"')
+    if not isinstance(queue, Link) or has_heavy_jumps(queue.traffic):
+        raise InputError("method", "poisson_limit is for a link that on/off sources overflow", 'Use "large_buffer"')
     parts = [
         Flows(part._mean_active / part.on.mean, part.on, part.rate) if isinstance(part, OnOff) else part
         for part in queue.traffic.parts

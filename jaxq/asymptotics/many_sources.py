@@ -8,14 +8,16 @@ from jax import Array, lax
 
 from jaxq.asymptotics.cumulants import window
 from jaxq.asymptotics.evaluation import at_each_level
+from jaxq.asymptotics.levy import has_heavy_jumps
 from jaxq.asymptotics.precision import in_double_precision
 from jaxq.errors import InputError
 from jaxq.model.base import Real
 from jaxq.model.compiling import compiled
-from jaxq.model.measures import Measure, is_loss, is_strict, level_of, loss_unit
+from jaxq.model.levy import Stable, fluid_parts
+from jaxq.model.measures import Measure, has_horizon, is_loss, is_strict, level_of, loss_unit
 from jaxq.model.queues import Link, Queue, SlottedQueue
 from jaxq.model.special import log_sum, safe_log
-from jaxq.model.traffic import random_parts
+from jaxq.model.traffic import parts_of
 
 _SCALES = 16
 _STEP = 1e-3
@@ -29,10 +31,20 @@ class _Weights(NamedTuple):
     of_loss: Real
 
 
+def has_many_sources_formula(queue: Link) -> bool:
+    traffic = queue.traffic
+    return bool(fluid_parts(traffic)) and not has_heavy_jumps(traffic) and not parts_of(traffic, Stable)
+
+
 def log_many_sources(queue: Queue, measure: Measure) -> Array:
     """In the shape of the measure's level. A finite buffer's tail is taken to be that of an infinite one."""
-    if not isinstance(queue, Link) or not random_parts(queue.traffic):
-        raise InputError("method", "many_sources is for a link with random traffic", 'Use "large_buffer" or "smooth"')
+    if not isinstance(queue, Link) or not has_many_sources_formula(queue) or has_horizon(measure):
+        raise InputError(
+            "method",
+            "many_sources is for the steady state of a link with on/off sources, flows or Markov traffic, and with no "
+            "heavy-tailed or stable jumps",
+            'Use "large_buffer" or "smooth"',
+        )
     levels = jnp.asarray(level_of(queue, measure), float)
     if is_loss(measure):
         lost = _log_overflow(queue, levels, _Weights(0.0, 1.0))
@@ -70,7 +82,7 @@ def _at_likeliest_scale(queue: Link, level: Array, weights: _Weights) -> Array:
         shift = jnp.clip((above - below) / 2 / jnp.maximum(2 * at - below - above, 1e-12), -1, 1)
         return (points[best], 2 * step / (_SCALES - 2)), points[best] + step * shift
 
-    parts = random_parts(fixed[0].traffic)
+    parts = fluid_parts(fixed[0].traffic)
     time, work = (
         jnp.stack(sizes).min() for sizes in zip(*((p._burst_time, p._burst_work) for p in parts), strict=True)
     )

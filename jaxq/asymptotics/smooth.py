@@ -13,13 +13,27 @@ from jax import Array
 from jaxq.asymptotics.cramer import exponent, on_grid
 from jaxq.asymptotics.evaluation import at_each_level
 from jaxq.asymptotics.leaning import all_ways
+from jaxq.asymptotics.levy import log_jump_excess, log_many_jumps
 from jaxq.asymptotics.lindley import log_stop_loss
+from jaxq.asymptotics.tandem import gap_of, stretch
 from jaxq.asymptotics.ways import Ways
 from jaxq.model.base import Real
 from jaxq.model.compiling import compiled
-from jaxq.model.measures import Measure, has_infinite_buffer, is_loss, is_strict, level_of, loss_unit
-from jaxq.model.queues import LindleyQueue, Queue
+from jaxq.model.levy import levy_parts
+from jaxq.model.measures import (
+    Measure,
+    has_horizon,
+    has_infinite_buffer,
+    horizon_of,
+    is_loss,
+    is_strict,
+    level_of,
+    loss_unit,
+)
+from jaxq.model.queues import LindleyQueue, Link, Queue
 from jaxq.model.special import log_difference, log_sum, safe_log
+from jaxq.model.tandem import TandemQueue
+from jaxq.model.traffic import Traffic
 
 
 class _Terms(NamedTuple):
@@ -35,12 +49,20 @@ def log_smooth(queue: Queue, measure: Measure) -> Array:
     if is_loss(measure):
         return _terms(queue, queue.buffer).loss_rate - jnp.log(loss_unit(queue, measure))
     levels = jnp.asarray(level_of(queue, measure), float)
-    if not is_strict(measure):
+    if not is_strict(measure) and not (isinstance(queue, Link) and levy_parts(queue.traffic)):
         return jnp.where(levels <= 0, 0.0, jnp.minimum(_terms(queue, jnp.maximum(levels, 0.0)).full, 0.0))
-    at_top = _terms(queue, jnp.where(has_infinite_buffer(queue), 1.0, queue.buffer))
-    return at_each_level(
-        lambda queue, level: _log_tail(_terms(queue, level), at_top, level, queue.buffer), queue, levels
-    )
+    horizon = jnp.asarray(horizon_of(measure), float) if has_horizon(measure) else None
+    at_top = _terms(queue, jnp.where(has_infinite_buffer(queue), 1.0, queue.buffer), horizon).draining
+    at_top = jnp.where(has_infinite_buffer(queue), -jnp.inf, at_top)
+
+    def at(queue: Queue, level: Array) -> Array:
+        too_late = at_top
+        if horizon is not None:
+            sunk = level + jnp.maximum(queue.capacity - queue.mean_rate, 0.0) * horizon
+            too_late = jnp.maximum(at_top, _terms(queue, sunk, horizon).draining)
+        return _log_tail(_terms(queue, level, horizon), too_late, (level >= queue.buffer) | queue._stays_empty())
+
+    return at_each_level(at, queue, jnp.maximum(levels, 0.0))
 
 
 def log_smooth_tail(queue: Queue, level: float) -> float:
@@ -49,16 +71,29 @@ def log_smooth_tail(queue: Queue, level: float) -> float:
 
 
 @compiled
-def _log_tail(terms: _Terms, at_top: _Terms, level: Array, buffer: Real) -> Array:
-    draining = log_difference(terms.draining, jnp.where(buffer < jnp.inf, at_top.draining, -jnp.inf))
-    return jnp.where(level >= buffer, -jnp.inf, jnp.minimum(log_sum(jnp.stack([terms.full, draining])), 0.0))
+def _log_tail(terms: _Terms, out_of_reach: Array, is_zero: Array) -> Array:
+    draining = log_difference(terms.draining, out_of_reach)
+    return jnp.where(is_zero, -jnp.inf, jnp.minimum(log_sum(jnp.stack([terms.full, draining])), 0.0))
 
 
-def _terms(queue: Any, level: Real) -> _Terms:
+def _terms(queue: Any, level: Real, horizon: Array | None = None) -> _Terms:
     headroom, level = jnp.asarray(queue.capacity - queue.mean_rate, float), jnp.asarray(level, float)
     if isinstance(queue, LindleyQueue):
         return _lindley_terms(queue, headroom, level)
-    return _fluid_terms(all_ways(queue.traffic, headroom, level), headroom)
+    gap, whole_level = (gap_of(queue), level * stretch(queue)) if isinstance(queue, TandemQueue) else (None, level)
+    terms = _fluid_terms(all_ways(queue.traffic, headroom, whole_level), headroom)
+    if not levy_parts(queue.traffic):
+        return terms
+    log_many = log_many_jumps(queue.traffic, headroom, level, gap, horizon)
+    return _with_jumps(terms, queue.traffic, headroom, whole_level, log_many)
+
+
+@compiled
+def _with_jumps(terms: _Terms, traffic: Traffic, headroom: Real, level: Real, log_many: Array) -> _Terms:
+    """Adds one large jump, and many that are each under half the level."""
+    log_one = log_jump_excess(traffic, level)
+    added = _Terms(log_sum(jnp.stack([log_one, log_many + safe_log(headroom)])), log_many, _over(log_one, headroom))
+    return jax.tree.map(lambda *both: log_sum(jnp.stack(both)), terms, added)
 
 
 @compiled

@@ -5,20 +5,27 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxq.asymptotics import lindley, link
+from jaxq.asymptotics import levy_link, lindley, link, tandem
 from jaxq.asymptotics.evaluation import evaluate, warn
 from jaxq.asymptotics.many_sources import log_many_sources
 from jaxq.asymptotics.smooth import log_smooth
 from jaxq.errors import InputError, check_choice
 from jaxq.model.base import is_known
-from jaxq.model.measures import LossRate, Measure, check_stable, is_loss, is_strict, level_of
-from jaxq.model.queues import LindleyQueue, Queue
+from jaxq.model.levy import levy_parts
+from jaxq.model.measures import LossRate, Measure, is_loss, is_strict, level_of
+from jaxq.model.questions import check_stable
+from jaxq.model.queues import LindleyQueue, Link, Queue
+from jaxq.model.tandem import TandemQueue
 
 
 def _log_large_buffer(queue: Any, measure: Measure) -> Array:
     if is_known(queue._stays_empty()):
         level = jnp.asarray(level_of(queue, measure))
         return jnp.where((level <= 0) & (not is_loss(measure) and not is_strict(measure)), 0.0, -jnp.inf)
+    if isinstance(queue, TandemQueue):
+        return tandem.log_large_buffer(queue, measure)
+    if isinstance(queue, Link) and levy_parts(queue.traffic):
+        return levy_link.log_large_buffer(queue, measure)
     return (lindley if isinstance(queue, LindleyQueue) else link).log_large_buffer(queue, measure)
 
 
@@ -65,7 +72,7 @@ def asymptotic(queue: Queue, measure: Measure, *, method: str = "large_buffer", 
     check_choice("method", method, _FORMULAS)
 
     def formula(queue: Any, measure: Measure) -> Array:
-        check_stable(queue)
+        check_stable(queue, measure)
         log_value = _FORMULAS[method](queue, measure)
         if not isinstance(measure, LossRate) and is_known(log_value > 1e-9):
             warn("The formula gives more than 1: the buffer or level is far too small for it. Use estimate.")

@@ -61,6 +61,7 @@ def dimension(
     *,
     wanted: Target = Target(),
     vary: Literal["capacity", "buffer", "level"] = "capacity",
+    vary_node: int | None = None,
     tolerance: float | None = None,
     source: Source = Source(),
     effort: Effort = Effort(),
@@ -70,6 +71,7 @@ def dimension(
 
     Args:
         vary: What to find. A level is a backlog that is rarely passed, such as an insurer's reserve.
+        vary_node: In a tandem, whose capacity to find. By default that of the measured node.
         tolerance: How far above the least size the design may be, as a share of it.
     """
     name = chosen_measure(wanted, "tail" if vary == "level" else None)
@@ -84,7 +86,9 @@ def dimension(
             target = question.quantity("--loss-rate", target, Dimension.RATE)
         settings: Any = effort.arguments() | {"buffer_delay": question.buffer_delay if vary == "capacity" else None}
         measure = question.measure(name, wanted)
-        design = jaxq.dimension(question.queue, measure, target, vary=vary, tolerance=tolerance, **settings)
+        design = jaxq.dimension(
+            question.queue, measure, target, vary=vary, node=vary_node, tolerance=tolerance, **settings
+        )
     return output.show_design(question, design, vary, target, as_json, effort.confidence)
 
 
@@ -105,11 +109,12 @@ def asymptotic(
     """
     with output.assumption_notes() as notes, _asking(file, asked, source) as (question, measure):
         value = jaxq.asymptotic(question.queue, measure, method=method)
-    rows = output.figure_rows(question, measure, "{}", value)
+        regime_rows, regime = output.regime_of(question, measure)
+    rows = output.figure_rows(question, measure, "{}", value) + regime_rows
     rows.append(
         ("Method", f"{method.replace('_', '-')} formula: a limit, which can be far too low. Check it with estimate.")
     )
-    data = {"value": value, "method": method, "notes": notes}
+    data = {"value": value, "method": method, "notes": notes} | regime
     return output.finish(as_json, data, output.queue_rows(question, question.queue) + rows, notes)
 
 
@@ -141,7 +146,7 @@ def bounds(
 
 @app.command
 def exact(file: File, /, *, asked: Asked = Asked(), source: Source = Source(), as_json: Json = False) -> int:
-    """Solve Markov traffic, a lattice queue, an M/G/1 queue or a single source, with no random numbers."""
+    """Solve Markov or Lévy traffic, a lattice queue, an M/G/1 queue or a single source, with no random numbers."""
     with _asking(file, asked, source) as (question, measure):
         answer = jaxq.exact(question.queue, measure)
     return output.show_estimate(question, measure, answer, as_json, confidence=None)
@@ -152,7 +157,7 @@ def simulate(
     file: File,
     /,
     *,
-    horizon: str,
+    horizon: str | None = None,
     paths: int = 1024,
     seed: int = 0,
     asked: Asked = Asked(),
@@ -162,12 +167,14 @@ def simulate(
     """Simulate forward from an empty queue, with no importance sampling.
 
     Args:
-        horizon: How long each path runs: a time, or a number of steps.
+        horizon: How long each path runs: a time, or a number of steps. It is not needed with --at.
         paths: The number of independent paths.
         seed: The same seed gives the same answer.
     """
     with _asking(file, asked, source) as (question, measure):
-        duration = question.quantity("--horizon", horizon, Dimension.TIME)
+        if horizon is None and asked.at is None:
+            raise InputError("--horizon", "it is missing", "Say how long each path runs")
+        duration = None if horizon is None else question.quantity("--horizon", horizon, Dimension.TIME)
         answer = jaxq.simulate(question.queue, measure, paths=paths, horizon=duration, seed=seed)
     return output.show_estimate(question, measure, answer, as_json, 0.95)
 

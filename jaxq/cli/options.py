@@ -23,6 +23,8 @@ class Asked:
         within: With --full, count this near to the top as full.
         tail: The probability that the backlog is above each of these levels.
         delay: The probability that the backlog takes longer than each of these times to drain.
+        node: With --tail or --delay, which node of a tandem, from 1. By default the last.
+        at: With --tail or --delay, the time since an empty start. By default the steady state.
     """
 
     loss: bool = False
@@ -31,6 +33,8 @@ class Asked:
     within: str | None = None
     tail: Levels = None
     delay: Levels = None
+    node: int | None = None
+    at: str | None = None
 
 
 @Parameter(name="*", group=Group("Target", sort_key=1))
@@ -46,6 +50,8 @@ class Target:
         tail: A backlog that is to be passed with at most the probability --target.
         delay: A delay that is to be passed with at most the probability --target.
         target: The probability for --tail or --delay, or for --vary level.
+        node: With --tail or --delay, which node of a tandem, from 1. By default the last.
+        at: With --tail or --delay, the time since an empty start. By default the steady state.
     """
 
     loss: float | None = None
@@ -55,6 +61,8 @@ class Target:
     tail: str | None = None
     delay: str | None = None
     target: float | None = None
+    node: int | None = None
+    at: str | None = None
 
 
 @Parameter(name="*", group=Group("Queue", sort_key=2))

@@ -15,7 +15,7 @@ from rich.text import Text
 import jaxq
 from jaxq import progress
 from jaxq.cli.question import Question
-from jaxq.errors import AssumptionWarning
+from jaxq.errors import AssumptionWarning, InputError
 from jaxq.units import Dimension
 
 BAD_INPUT, NOT_RELIABLE = 2, 3
@@ -42,6 +42,8 @@ def show_estimate(question: Question, measure: Any, answer: Any, as_json: bool, 
 
 def show_design(question: Question, design: Any, vary: str, target: float, as_json: bool, confidence: float) -> int:
     data = {"capacity": design.queue.capacity, "buffer": design.queue.buffer}
+    if isinstance(design.queue, jaxq.TandemQueue):
+        data["capacities"] = design.queue.capacities
     dimension = {"capacity": Dimension.RATE, "buffer": Dimension.WORK}.get(vary) or _level(design.measure)[1]
     ((label, most),) = figure_rows(question, design.measure, "at most {}", target)
     rows = [("Target", f"{label} {most}"), *queue_rows(question, design.queue)]
@@ -57,7 +59,23 @@ def show_design(question: Question, design: Any, vary: str, target: float, as_js
     return finish(as_json, data | {"estimate": _estimate_data(design.estimate)}, rows, design.estimate.notes)
 
 
+def regime_of(question: Question, measure: Any) -> tuple[Rows, dict[str, Any]]:
+    """For a node behind a faster link with Lévy input, and otherwise nothing."""
+    try:
+        found = jaxq.regime(question.queue, getattr(measure, "node", None))
+    except InputError:
+        return [], {}
+    rate = f": the critical rate upstream is {question.show(found.critical_rate, Dimension.RATE)}"
+    row = ("Regime", found.name.replace("_", "-") + rate * math.isfinite(found.critical_rate))
+    return [row], {"regime": found.name, "critical_rate": found.critical_rate}
+
+
 def queue_rows(question: Question, queue: Any) -> Rows:
+    if isinstance(queue, jaxq.TandemQueue):
+        return [
+            ("Capacities", ", ".join(question.show(capacity, Dimension.RATE) for capacity in queue.capacities)),
+            ("Utilisation", ", ".join(f"{float(queue.mean_rate / capacity):.1%}" for capacity in queue.capacities)),
+        ]
     buffer = question.show(queue.buffer, Dimension.WORK) if math.isfinite(queue.buffer) else "infinite"
     is_link = not isinstance(queue, jaxq.LindleyQueue)
     if is_link and question.work != Dimension.NONE and 0 < queue.buffer < math.inf:
@@ -81,7 +99,9 @@ def figure_rows(question: Question, measure: Any, template: str, *figures: Any, 
     if isinstance(measure, jaxq.Tail | jaxq.Delay):
         levels, dimension = _level(measure)
         name = "backlog" if isinstance(measure, jaxq.Tail) else "delay"
-        labels = [f"P({name} > {question.show(level, dimension)})" for level in np.ravel(levels)]
+        name += f" at node {measure.node}" if measure.node else ""
+        when = "" if measure.at is None else f" after {question.show(measure.at, Dimension.TIME)}"
+        labels = [f"P({name} > {question.show(level, dimension)}{when})" for level in np.ravel(levels)]
     else:
         labels = [{"Loss": "Loss", "LossRate": "Loss rate", "Full": "P(full)"}[type(measure).__name__]]
     rows = zip(labels, *map(np.ravel, figures), strict=True)

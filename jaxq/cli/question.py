@@ -47,7 +47,8 @@ class Question:
         levels = [
             self.quantity(f"--{name}", text, dimension) for text in ([given] if isinstance(given, str) else given)
         ]
-        return kind(levels if len(levels) > 1 else levels[0])
+        at = None if asked.at is None else self.quantity("--at", asked.at, Dimension.TIME)
+        return kind(levels if len(levels) > 1 else levels[0], node=asked.node, at=at)
 
     def _in_this_queue(self, dimension: Dimension) -> Dimension:
         """A Lindley queue counts time in steps, so its rates are amounts of work."""
@@ -66,6 +67,8 @@ def chosen_measure(asked: Asked | Target, otherwise: str | None = None) -> str:
         raise InputError("measure", "more than one is given" if given else "none is given", f"Give one of {flags}")
     if asked.within is not None and given != ["full"]:
         raise InputError("--within", "it has a meaning only with --full", "Leave it out")
+    if (asked.node, asked.at) != (None, None) and given[0] not in ("tail", "delay"):
+        raise InputError("--node, --at", "they have a meaning only with --tail or --delay", "Leave them out")
     return given[0]
 
 

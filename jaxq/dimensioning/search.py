@@ -80,13 +80,13 @@ class Search:
 
     def estimate(self, size: float, precision: float, doing: str) -> Estimate:
         """A reliable estimate at `size`. Every call draws fresh random numbers."""
-        with progress.step(f"{doing} {self.axis.vary} {size:.5g}"):
+        with progress.step(f"{doing} {self.axis.vary} {self.axis.value(size):.5g}"):
             answer = self.estimator(*self.axis.at(size), self.goal._replace(rel_error=precision), self.run)
         if not answer.reliable:
             raise TargetError(
                 "target",
                 f"no design could be checked in the time allowed. The search had reached a {self.axis.vary} of "
-                f"{size:.5g}, unchecked",
+                f"{self.axis.value(size):.5g}, unchecked",
                 "Raise max_seconds or the tolerance"
                 + (", or vary the capacity: a buffer helps little against heavy tails" * (self.axis.vary == "buffer")),
             )

@@ -12,7 +12,6 @@ from jaxq.asymptotics.guide import GUIDES, guide_for
 from jaxq.dimensioning.axis import Axis, Bracket
 from jaxq.model.base import Real
 from jaxq.model.compiling import compiled
-from jaxq.model.measures import level_of
 
 _MOST_STEPS = 100
 _CLOSE = 1e-5
@@ -33,8 +32,7 @@ def log_formula(axis: Axis, log_size: Real) -> tuple[Array, Array]:
 def steered(axis: Axis, log_target: float, bracket: Bracket) -> tuple[Axis, float]:
     """The axis with the formula that suits the queue near its target, and the log of that formula's size."""
     log_size = solve_formula(axis, log_target, bracket)
-    queue, measure = axis.at(math.exp(log_size))
-    guide = guide_for(queue, float(level_of(queue, measure)))
+    guide = guide_for(*axis.at(math.exp(log_size)))
     if guide == axis.guide:
         return axis, log_size
     axis = dataclasses.replace(axis, guide=guide)

@@ -38,7 +38,8 @@ def closure_for(problem: TunableProblem, corridor: Corridor, depths: list[float]
         return None
     edges = [0.0, *depths][-3:]
     logs = np.array([problem.log_shape(corridor.level + depth) for depth in edges])
-    at_floor = problem.log_shape(corridor.level + corridor.depth) if corridor.depth < math.inf else -math.inf
+    floor = min(corridor.depth, problem.deepest_sink)
+    at_floor = problem.log_shape(corridor.level + floor) if floor < math.inf else -math.inf
     top, middle = problem.ties.boundary(-np.array([edges[0] or -math.inf, edges[1]]))
 
     def ratio(upper: float, lower: float) -> float:

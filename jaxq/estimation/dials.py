@@ -63,3 +63,8 @@ NO_DIALS = Panel(())
 
 def slices(lengths: Iterable[int]) -> list[slice]:
     return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(lengths, initial=0))]
+
+
+def fitted_rates(counts: np.ndarray, exposure: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+    """Of Poisson events. Pseudo-events bring no more exposure than was seen, or a rare class would stay rare."""
+    return (counts + PSEUDO_PATHS) / (exposure + PSEUDO_PATHS / np.maximum(nominal, 1 / exposure.clip(1e-300)))

@@ -1,6 +1,7 @@
 """Picks a method for a question, and runs it."""
 
 import dataclasses
+import math
 import time
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxq.estimation import strata
 from jaxq.estimation.closure import Ledger
 from jaxq.estimation.conditional import conditional_problem
 from jaxq.estimation.evidence import Evidence
+from jaxq.estimation.levy import has_stable_input, stable_cutoff
 from jaxq.estimation.lindley import lindley_problem
 from jaxq.estimation.link import link_problem
 from jaxq.estimation.problem import Corridor, Tilt, TunableProblem
@@ -23,11 +25,16 @@ from jaxq.kernels.sampler import LARGEST_DRAW
 from jaxq.model.estimate import Estimate, assemble, known
 from jaxq.model.evident import evident_values
 from jaxq.model.geometric_sum import as_geometric_sum
-from jaxq.model.measures import LossRate, Measure, check_stable, has_infinite_buffer, level_of
+from jaxq.model.levy import is_rough
+from jaxq.model.measures import LossRate, Measure, has_horizon, has_infinite_buffer, horizon_of, is_loss, level_of
+from jaxq.model.questions import check_stable
 from jaxq.model.queues import LindleyQueue, Link, Queue, trace_of
+from jaxq.model.tandem import TandemQueue
 
 METHODS = ("auto", "conditional_monte_carlo", "exponential_tilt", "hazard_twist", "plain")
 _NOT_RARE = 0.05
+# The share of the standard error that is given to the bias of stable input.
+_STABLE_BIAS = 1 / 3
 # The tilt is used if its weights average this share of their upper bound, so that no unseen path can matter.
 _LEAST_TILT_WEIGHT = 0.02
 _OUT_OF_TIME = (
@@ -47,15 +54,17 @@ class Estimator:
         began, steps_before = time.monotonic(), run.steps
         if trace_of(queue):
             return dataclasses.replace(replay_estimate(queue, measure), seconds=time.monotonic() - began)
-        check_stable(queue)
+        check_stable(queue, measure)
         values, levels = evident_values(queue, measure), np.atleast_1d(np.asarray(level_of(queue, measure), float))
         is_open = np.isnan(values)
         parts, paths = [(~is_open, known(values[~is_open]))], 0
         if is_open.any():
             # The formula comes first, so that it does not have to be compiled after the time has run out.
             formula = np.exp(np.atleast_1d(np.asarray(log_smooth(queue, measure))))
-            for corridors in _groups(np.unique(levels[is_open]), float(queue.buffer)):
-                answers = self._answers(queue, measure, corridors, float(formula[is_open].min()), goal, run)
+            for corridors in _groups(queue, measure, np.unique(levels[is_open])):
+                answers = self._answers(
+                    queue, measure, corridors, float(formula[levels == corridors[-1].level][0]), goal, run
+                )
                 paths += max(answer.paths if answer else 0 for answer in answers)
                 for corridor, answer in zip(corridors, answers, strict=True):
                     where = levels == corridor.level
@@ -68,6 +77,8 @@ class Estimator:
     ) -> list[Estimate | None]:
         if corridors[-1].level > 1e-4 * LARGEST_DRAW:
             raise InputError("level", f"{corridors[-1].level:g} is above the limit of 1e32", "Use larger units")
+        bias = _STABLE_BIAS * goal.relative_std_error if has_stable_input(queue) else 0.0
+        goal = goal._replace(rel_error=goal.rel_error * math.sqrt(1 - (bias / goal.relative_std_error) ** 2), bias=bias)
         try:
             method, ledgers = self._ledgers(queue, measure, corridors, formula, goal, run)
         except OutOfTime:
@@ -81,17 +92,19 @@ class Estimator:
         self, queue: Queue, measure: Measure, corridors: tuple[Corridor, ...], formula: float, goal: Goal, run: Run
     ) -> tuple[str, list[Ledger]]:
         method, ledgers = self.method, [Ledger() for _ in corridors]
-        total = as_geometric_sum(queue) if has_infinite_buffer(queue) else None
+        total = as_geometric_sum(queue) if has_infinite_buffer(queue) and not has_horizon(measure) else None
         # Conditioning on the largest term helps when one large term is how the sum gets large.
         if total and (method == "conditional_monte_carlo" or (method == "auto" and total.law._is_heavy())):
             conditional = conditional_problem(total, corridors)
             return "conditional_monte_carlo", gather(conditional, conditional.proposal(), ledgers, goal, run)
         if method == "conditional_monte_carlo":
             raise _unsuited(
-                method, "an infinite buffer, and exponential drains or one source with exponential off periods"
+                method,
+                "a steady infinite buffer, and Poisson arrivals or one source with exponential off periods",
             )
 
-        problem, is_lindley = _general_problem(queue, measure, corridors), isinstance(queue, LindleyQueue)
+        problem = _general_problem(queue, measure, corridors, formula, goal.bias)
+        is_lindley = isinstance(queue, LindleyQueue)
         may_be_common = method == "auto" and is_lindley and formula > _NOT_RARE / 5 * _ceiling(queue, measure)
         is_common = may_be_common and _is_common(problem, run)
         # With an infinite buffer the tilt beats the others however common the event, since it needs no floor.
@@ -108,18 +121,32 @@ class Estimator:
         return "plain" if method == "plain" else "hazard_twist", ledgers
 
 
-def _groups(levels: np.ndarray, buffer: float) -> list[tuple[Corridor, ...]]:
-    """Levels share their paths, except those near the top: few paths that reach them stay within their small depth."""
-    corridors = [Corridor(level, buffer - level) for level in levels.tolist()]
-    shared = tuple(corridor for corridor in corridors if corridor.depth >= corridor.level / 4)
+def _groups(queue: Queue, measure: Measure, levels: np.ndarray) -> list[tuple[Corridor, ...]]:
+    """Levels share their paths, except those near the top: few paths that reach them stay within their small depth.
+
+    With noise, a link upstream or a horizon, the walk itself depends on the level.
+    """
+    corridors = [Corridor(level, float(queue.buffer) - level) for level in levels.tolist()]
+    is_apart = (
+        isinstance(queue, TandemQueue) or has_horizon(measure) or (isinstance(queue, Link) and is_rough(queue.traffic))
+    )
+    shared = tuple(corridor for corridor in corridors if corridor.depth >= corridor.level / 4 and not is_apart)
     return [group for group in (shared, *((corridor,) for corridor in corridors[len(shared) :])) if group]
 
 
-def _general_problem(queue: Queue, measure: Measure, corridors: tuple[Corridor, ...]) -> TunableProblem:
+def _general_problem(
+    queue: Queue, measure: Measure, corridors: tuple[Corridor, ...], formula: float, bias: float
+) -> TunableProblem:
     if isinstance(queue, LindleyQueue):
         return lindley_problem(queue, measure, corridors)
-    assert isinstance(queue, Link)
-    return link_problem(queue, measure, corridors)
+    assert isinstance(queue, Link | TandemQueue)
+    level, depth, _ = corridors[-1]
+    cutoff = (
+        stable_cutoff(queue, min(level, depth or level), float(horizon_of(measure)), formula, bias)
+        if bias
+        else math.nan
+    )
+    return link_problem(queue, measure, corridors, cutoff)
 
 
 def _is_common(problem: TunableProblem, run: Run) -> bool:
@@ -142,6 +169,8 @@ def _has_even_weights(tilt: Tilt, run: Run) -> bool:
 
 
 def _ceiling(queue: Queue, measure: Measure) -> float:
+    if is_loss(measure) and isinstance(queue, Link) and is_rough(queue.traffic):
+        return math.inf
     return float(queue.mean_rate) if isinstance(measure, LossRate) else 1.0
 
 

@@ -13,13 +13,15 @@ from jaxq.estimation import tilting
 from jaxq.estimation.dials import NO_DIALS
 from jaxq.estimation.problem import Corridor, Problem, Ties, Tilt, TunableProblem
 from jaxq.estimation.twists import Twists, long_with_chance, mix, single
+from jaxq.kernels.course import on_course
 from jaxq.kernels.jumps import LindleyWalk
 from jaxq.kernels.passage import BATCH, Batch
 from jaxq.kernels.sampler import Knots, knots_of, sampler, tabulate
 from jaxq.kernels.twist import BINS
+from jaxq.kernels.walk import Walk
 from jaxq.model.distribution import TailKind
 from jaxq.model.lattice import common_span
-from jaxq.model.measures import Measure, is_loss, is_strict, loss_unit
+from jaxq.model.measures import Measure, horizon_of, is_loss, is_strict, loss_unit
 from jaxq.model.queues import LindleyQueue
 
 # The most that θ times a typical overshoot may be. Beyond it a few paths with a small overshoot carry the estimate.
@@ -31,6 +33,11 @@ class LindleyProblem(TunableProblem):
     queue: LindleyQueue
     first_work: Knots
     log_factor: float
+
+    def walk_for(self, walk: Walk, corridor: Corridor) -> Walk:
+        # The first step is at time 0.
+        steps = np.ceil(self.horizon_for(corridor))
+        return on_course(walk, horizon=steps - 0.5 if steps < math.inf else None)
 
     def log_score(self, level: float, paths: Batch) -> np.ndarray:
         return np.full(BATCH, self.log_factor)
@@ -44,11 +51,11 @@ class LindleyProblem(TunableProblem):
         rise = max(corridor.level + max(corridor.shallowest, 0.0), 1e-6 * self.burst)
         arrivals = math.floor(rise / work.values[-1]) + 1
         spare = max(corridor.depth, self.burst) if arrivals == 1 else max(arrivals * work.values[-1] - rise, self.burst)
-        steps = spare / max(float(queue.capacity - queue.mean_rate), self.burst**2 / spare)
+        steps = min(spare / max(self.sinking, self.burst**2 / min(spare, 1e100)), self.horizon_for(corridor))
 
         at_once, later, middling = np.ones((3, self.walk.rows, BINS))
-        at_once[2] = long_with_chance(0.7, _hazard_below(self.first_work, rise / arrivals))
-        later[0] = long_with_chance(min(0.3, 1.5 * arrivals / steps), _hazard_below(work, rise / arrivals))
+        at_once[2] = long_with_chance(0.7, tilting.hazard_below(self.first_work, rise / arrivals))
+        later[0] = long_with_chance(min(0.3, 1.5 * arrivals / steps), tilting.hazard_below(work, rise / arrivals))
         if arrivals > 1:
             at_once[0] = later[0]
         if queue.utilisation < 1:
@@ -60,7 +67,11 @@ class LindleyProblem(TunableProblem):
     def exact_tilt(self) -> Tilt | None:
         """If the queue is stable and its work light-tailed enough."""
         queue = self.queue
-        if queue.utilisation >= 1 or (most_overshoot := _MOST_OVERSHOOT.get(queue.work._tail_kind())) is None:
+        if (
+            queue.utilisation >= 1
+            or self.horizon < math.inf
+            or (most_overshoot := _MOST_OVERSHOOT.get(queue.work._tail_kind())) is None
+        ):
             return None
         work, drain = knots_of(queue.work), knots_of(queue.drain)
         theta = _cramer_root(work, drain, self.burst)
@@ -102,6 +113,8 @@ def lindley_problem(queue: LindleyQueue, measure: Measure, corridors: tuple[Corr
         dip=4 * float(queue.capacity),
         log_shape=tail_shape(queue, corridors[-1].level),
         restarts=True,
+        horizon=float(horizon_of(measure)),
+        sinking=float(queue.capacity - queue.mean_rate),
         queue=queue,
         first_work=knots_of(queue.work, is_loss(measure)),
         log_factor=math.log(burst / float(loss_unit(queue, measure))) if is_loss(measure) else 0.0,
@@ -115,8 +128,3 @@ def lindley_ties(queue: LindleyQueue, measure: Measure) -> Ties:
 
 def _cramer_root(work: Knots, drain: Knots, scale: float) -> float:
     return tilting.root(lambda theta: tilting.log_mgf(work, theta) + tilting.log_mgf(drain, -theta), scale)
-
-
-def _hazard_below(knots: Knots, value: float) -> float:
-    """−log P(X ≥ value)."""
-    return float(np.interp(min(value, knots.values[-1]) * (1 - 1e-9), knots.values, knots.hazards))

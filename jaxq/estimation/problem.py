@@ -58,6 +58,10 @@ class Problem(abc.ABC):
     def log_score(self, level: float, paths: Batch) -> np.ndarray:
         """The log of each path's value, if it has just reached `level`."""
 
+    def walk_for(self, walk: Walk, corridor: Corridor) -> Walk:
+        """`walk` with whatever depends on the corridor. Such a problem has only one."""
+        return walk
+
     def nominal(self) -> Twists:
         """The true law."""
         return untwisted(self.walk.rows, self.dials)
@@ -85,12 +89,27 @@ class TunableProblem(Problem):
         dip: How far S commonly sinks between bursts.
         log_shape: A formula for log P(Q > level) with an infinite buffer. Only its ratios are relied on.
         restarts: Whether a path that has sunk by d faces just the same problem with the level raised by d.
+        horizon: The time by which the level must be reached.
+        sinking: The mean rate at which S falls.
+        least_time: The time before which the level cannot be reached.
     """
 
     burst: float
     dip: float
     log_shape: Callable[[float], float]
     restarts: bool
+    horizon: float
+    sinking: float
+    least_time: float = 0.0
+
+    @property
+    def deepest_sink(self) -> float:
+        """About how far S can sink before the horizon."""
+        return max(self.sinking, 0.0) * self.horizon if self.horizon < math.inf else math.inf
+
+    def horizon_for(self, corridor: Corridor) -> float:
+        """A lower level, as tuning uses, gets less time in proportion. Its paths then need the same drift."""
+        return self.horizon * (corridor.level / top if (top := self.corridors[-1].level) else 1.0)
 
     @abc.abstractmethod
     def opening(self) -> Twists:

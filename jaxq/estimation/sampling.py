@@ -12,6 +12,7 @@ from jaxq.estimation.problem import Corridor, Problem
 from jaxq.estimation.twists import Twists, log_sum
 from jaxq.kernels import passage
 from jaxq.kernels.bits import make_key
+from jaxq.kernels.course import PLUNGE
 from jaxq.kernels.machine import on_every_core, stop_if_abandoned
 from jaxq.kernels.twist import TwistTables, twist_tables
 from jaxq.kernels.walk import Walk
@@ -64,7 +65,9 @@ def sample(
         while True:
             walk = problem.walk
             try:
-                return _batch(problem, walk, corridors, twists, tables, key, run, features)
+                return _batch(
+                    problem, problem.walk_for(walk, corridors[-1]), corridors, twists, tables, key, run, features
+                )
             except _Overfull:
                 # The same key gives the same paths, so running out of room biases nothing.
                 problem.walk = max(problem.walk, walk.enlarged(), key=lambda walk: walk.clocks)
@@ -89,16 +92,23 @@ def _batch(
     coefficients = twists.coefficients(problem.dials)
     twist = np.random.default_rng(key).choice(len(twists), passage.BATCH, p=twists.shares).astype(np.int32)
     twist_floors = problem.ties.boundary(-np.minimum(twists.reach[:, 1], max(corridor.depth for corridor in corridors)))
-    batch, floor, found, last_stop = passage.start(walk, tables, key, twist), twist_floors[twist], [], None
+    batch, floor, found, last_stop = (
+        passage.start(walk, tables, key, twist),
+        np.maximum(twist_floors[twist], -PLUNGE / 2),
+        [],
+        None,
+    )
     for corridor in corridors:
         goes_as_high = twists.reach[:, 0] >= corridor.level
         if (stop := problem.stop(corridor.level)) != last_stop:
             level, last_stop = np.where(goes_as_high[twist], stop, -np.inf), stop
             batch = _finish(walk, tables, key, batch, level, floor, run)
             outcome = passage.outcome(walk, batch, level, floor)
-        lowest, log_scores = np.asarray(batch.position.lowest), problem.log_score(corridor.level, batch)
+        lowest, log_scores = _lowest_on_the_way(batch.position, stop), problem.log_score(corridor.level, batch)
         deepest, shallowest = problem.ties.boundary(-np.array([corridor.depth, corridor.shallowest]))
-        is_hit = np.asarray(outcome.reached) & goes_as_high[twist] & (lowest >= deepest) & (lowest < shallowest)
+        is_hit = (
+            np.asarray(outcome.reached) & goes_as_high[twist] & (lowest >= floor.clip(deepest)) & (lowest < shallowest)
+        )
         hits = np.flatnonzero(is_hit & (log_scores > -np.inf))
         # A twist that would have given this path up could not have drawn it.
         could_draw = goes_as_high & (lowest[hits, None] >= twist_floors)
@@ -106,6 +116,12 @@ def _batch(
         rows = outcome.features.rows(hits) if with_features else None
         found.append(Hits(log_scores[hits] - log_sum(log_ratios), lowest[hits], rows))
     return found, int(np.asarray(batch.position.steps).sum()) + passage.BATCH * max(walk.clocks, 1)
+
+
+def _lowest_on_the_way(position: passage.Position, stop: float) -> np.ndarray:
+    """A path that has yet to slide up to the level passes through where it stands."""
+    lowest, height, peak = (np.asarray(part) for part in (position.lowest, position.height, position.peak))
+    return np.where(peak >= stop, lowest, np.minimum(lowest, height))
 
 
 def _finish(

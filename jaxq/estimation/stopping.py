@@ -16,10 +16,14 @@ _FIRST_BATCHES = 4
 
 
 class Goal(NamedTuple):
-    """The half-width of the interval over the value, and the interval's confidence."""
+    """The half-width of the interval over the value, and the interval's confidence.
+
+    A relative `bias` that is allowed for counts as one more standard error.
+    """
 
     rel_error: float
     confidence: float
+    bias: float = 0.0
 
     @property
     def relative_std_error(self) -> float:
@@ -78,7 +82,7 @@ def shortcomings(ledger: Ledger, goal: Goal) -> list[str]:
 def conclude(ledger: Ledger, goal: Goal, ceiling: float, method: str) -> Estimate:
     """The estimate, from a ledger in which some path succeeded."""
     notes = shortcomings(ledger, goal)
-    value, std_error = min(ledger.total.mean, ceiling), ledger.total.mean * ledger.relative_error
+    value, std_error = min(ledger.total.mean, ceiling), ledger.total.mean * math.hypot(ledger.relative_error, goal.bias)
     reach = z_score(goal.confidence) * std_error
     return Estimate(
         value=value,

@@ -61,8 +61,8 @@ class _Strata:
     def _begin(self, warm: Twists | None) -> None:
         corridors = self.problem.corridors
         top = corridors[-1]
-        depth = max(top.level / 4, self.problem.dip)
-        first = Corridor(top.level, self._deepest if self._deepest <= 3 * depth else depth)
+        depth = max(top.level / 4, self.problem.dip) + 1.25 * max(self.problem.sinking, 0.0) * self.problem.least_time
+        first = Corridor(top.level, self._depth_or_all(depth, 3))
         if self.is_plain:
             self.stages = [self._plain(first)]
             return
@@ -72,11 +72,15 @@ class _Strata:
 
     def _deepen(self) -> None:
         level, depth, _ = self.stages[-1].corridor
-        corridor = Corridor(level, min(2 * depth, self._deepest), depth)
+        corridor = Corridor(level, self._depth_or_all(2 * depth, 1), depth)
         stage = (
             self._plain(corridor) if self.is_plain else tune(self.problem, corridor, self.stages[-1].tuned, self.run)
         )
         self.stages.append(stage)
+
+    def _depth_or_all(self, depth: float, margin: float) -> float:
+        """A stratum that comes near the floor, or near what the horizon allows, takes in all the rest."""
+        return self._deepest if margin * depth >= min(self._deepest, self.problem.deepest_sink / 2) else depth
 
     def _plain(self, corridor: Corridor) -> Stage:
         nominal = self.problem.nominal()

@@ -1,4 +1,4 @@
-"""How each kind of traffic is twisted. A link's problem combines these without knowing which kinds they are."""
+"""How each kind of traffic with a rate is twisted. A link's problem combines them without knowing the kinds."""
 
 import abc
 import dataclasses
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxq.estimation.dials import PSEUDO_PATHS, Dials
+from jaxq.estimation.dials import PSEUDO_PATHS, Dials, fitted_rates
 from jaxq.estimation.twists import long_with_chance
 from jaxq.kernels.flows import FlowWalk, flow_walk
 from jaxq.kernels.markov import Ladder, MarkovWalk, markov_walk
@@ -38,7 +38,7 @@ class Long(NamedTuple):
 class Stream(Dials):
     """One walk of a link, and its twists. It may hold some `classes` of bursts."""
 
-    walk: Walk
+    walk: Walk | None
     classes: Sequence[Traffic] = ()
 
     @abc.abstractmethod
@@ -49,7 +49,7 @@ class Stream(Dials):
     def overflowing(self, long: Sequence[Long], theta: float) -> tuple[np.ndarray, np.ndarray]:
         """The factors and the settings for a way to overflow: the `long` bursts of each class, and a tilt."""
 
-    def with_room_for(self, settings: np.ndarray) -> Walk:
+    def with_room_for(self, settings: np.ndarray) -> Walk | None:
         return self.walk
 
 
@@ -101,10 +101,7 @@ class FlowStream(Stream):
         return np.column_stack([np.log(settings / self.nominal), arriving.sum(1)]), present.sum(1)
 
     def fit(self, totals: np.ndarray, paths: float) -> np.ndarray:
-        exposure = np.repeat([paths, totals[-1]], len(self.classes))
-        return (totals[:-1] + PSEUDO_PATHS) / (
-            exposure + PSEUDO_PATHS / np.maximum(self.nominal, 1 / exposure.clip(1e-300))
-        )
+        return fitted_rates(totals[:-1], np.repeat([paths, totals[-1]], len(self.classes)), self.nominal)
 
     def starting_high(self, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         present, arriving = np.split(self.nominal, 2)
@@ -159,8 +156,8 @@ class MarkovStream(Stream):
         return np.log(self.nominal[1:]) + self.ladder.log_promise[rung, self.walk.targets] + first_work
 
 
-def streams_of(traffic: Traffic, *, backward: bool, theta: float | None = None) -> list[Stream]:
-    """The random parts of `traffic`. With `theta`, that is the only tilt of its Markov sources."""
+def fluid_streams(traffic: Traffic, *, backward: bool, theta: float | None = None) -> list[Stream]:
+    """The random parts of `traffic` that have a rate. With `theta`, that is the only tilt of its Markov sources."""
     streams: list[Stream] = [
         _markov_stream(source._reversed() if backward else source, theta) for source in markov_sources(traffic)
     ]

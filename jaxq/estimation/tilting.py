@@ -52,13 +52,18 @@ def tilt_factors(knots: Knots, theta: float) -> np.ndarray:
     return factors_with(np.interp(EDGES, knots.hazards, log_tails))
 
 
-def root(function: Callable[[float], float], scale: float) -> float:
+def hazard_below(knots: Knots, value: float) -> float:
+    """−log P(X ≥ value)."""
+    return float(np.interp(min(value, knots.values[-1]) * (1 - 1e-9), knots.values, knots.hazards))
+
+
+def root(function: Callable[[float], float], scale: float, halvings: int = 45) -> float:
     """Where a convex function that is negative just above 0 turns positive, within 1e-40 to 1e4 over `scale`."""
     low, high = 1e-40 / scale, 1e4 / scale
     while high > 1e-30 / scale and function(high / 4) > 0:
         high /= 4
     low = max(low, high / 4)
-    for _ in range(45):
+    for _ in range(halvings):
         middle = (low + high) / 2
         low, high = (low, middle) if function(middle) > 0 else (middle, high)
     return low

@@ -11,7 +11,8 @@ from jaxq.estimation.sampling import Run
 from jaxq.estimation.stopping import Goal
 from jaxq.model.base import Number, Whole
 from jaxq.model.estimate import Estimate
-from jaxq.model.measures import Measure, checked_question
+from jaxq.model.measures import Measure
+from jaxq.model.questions import checked_question
 from jaxq.model.queues import Queue
 
 

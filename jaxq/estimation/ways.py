@@ -29,10 +29,11 @@ class Way(NamedTuple):
     merit: float
 
 
-def likeliest_ways(queue: Link, level: float) -> list[Way]:
+def likeliest_ways(queue: Link, level: float, horizon: float) -> list[Way]:
     """The best few, and for each class the best in which it does most of the work. The best comes first."""
     headroom = float(queue.capacity - queue.mean_rate)
     long, time, theta, merit = (_crowds if is_crowded(queue, level) else _terms)(queue, headroom, level)
+    merit = np.where(time <= horizon, merit, -np.inf)
     order = np.argsort(-merit, kind="stable")
     work = long[order] * [float(bursts.rate) for bursts in burst_classes(queue.traffic)]
     leaders = np.argmax(np.column_stack([np.zeros(len(order)), work]), axis=-1)

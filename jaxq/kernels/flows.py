@@ -15,12 +15,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.errors import InputError
+from jaxq.kernels.arrivals import Arrivals, first_arrivals
 from jaxq.kernels.clocks import NEVER, Clocks, Packing, wound
 from jaxq.kernels.machine import as_one_loop
 from jaxq.kernels.on_off import MOST_CLASSES
 from jaxq.kernels.sampler import Sampler, sampler
 from jaxq.kernels.twist import Proposal
-from jaxq.kernels.walk import Draw, Start, Walk, pick, twisted
+from jaxq.kernels.walk import Draw, Move, Start, Walk, pick, twisted
 from jaxq.model.bursts import Flows
 
 MOST_FLOWS = 10_000
@@ -33,9 +34,7 @@ class _State(NamedTuple):
     unused: Array
     is_overfull: Array
     rate: Array
-    next_arrivals: Array
-    mean_gaps: Array
-    arrived: Array
+    arrivals: Arrivals
 
 
 class FlowWalk(Walk):
@@ -88,23 +87,17 @@ class FlowWalk(Walk):
             unused=is_used.sum(0, dtype=jnp.int32),
             is_overfull=is_used[-1],
             rate=(jnp.asarray(self.rates)[:, None] * present).sum(0),
-            next_arrivals=exponentials[:classes].astype(float) / settings[classes:],
-            mean_gaps=1 / settings[classes:],
-            arrived=jnp.zeros_like(present),
+            arrivals=first_arrivals(settings[classes:], exponentials[:classes]),
         )
         return Start(state, Draw(kind + classes, hazard, is_used), jnp.zeros(lanes), present)
 
     def ahead(self, state: _State) -> tuple[Array, Array]:
-        return jnp.minimum(self._packing.time(state.clocks.earliest), state.next_arrivals.min(0)), state.rate
+        return jnp.minimum(self._packing.time(state.clocks.earliest), state.arrivals.next_time), state.rate
 
-    def step(
-        self, state: _State, exponentials: list[Array], proposal: Proposal | None, go: Array
-    ) -> tuple[_State, Array, list[Draw]]:
+    def step(self, state: _State, exponentials: list[Array], proposal: Proposal | None, go: Array) -> Move:
         packing, ended, (now, _) = self._packing, state.clocks.earliest, self.ahead(state)
         departs = go & (packing.time(ended) == now)
-        arrives, kind = go & ~departs, packing.tag(ended)
-        for i, arrival in enumerate(state.next_arrivals):
-            kind = jnp.where(arrives & (arrival == now), np.int32(i), kind)
+        arrives, kind = go & ~departs, jnp.where(departs, packing.tag(ended), state.arrivals.next_class)
         begins = arrives & (state.unused < self.room)
 
         hazard = twisted(proposal, exponentials[0], kind)
@@ -112,17 +105,14 @@ class FlowWalk(Walk):
         slot = jnp.where(departs, packing.slot(ended), jnp.minimum(state.unused, self.room - 1))
         before = state.clocks.at(slot)
         clock = packing.pack(jnp.where(begins, end, NEVER), jnp.where(begins, slot, state.unused), kind)
-        is_own = arrives[None] & (jnp.arange(len(self.later), dtype=jnp.int32)[:, None] == kind[None])
-        gaps = state.mean_gaps * exponentials[1].astype(float)[None]
         after = state._replace(
             clocks=state.clocks.set(slot, jnp.where(begins | departs, clock, before)),
             unused=jnp.where(departs, slot, jnp.where(begins, packing.slot(before), state.unused)),
             is_overfull=state.is_overfull | (arrives & ~begins),
             rate=state.rate + pick(kind, list(self.rates)) * (begins.astype(float) - departs.astype(float)),
-            next_arrivals=state.next_arrivals + jnp.where(is_own, gaps, 0.0),
-            arrived=state.arrived + is_own.astype(float),
+            arrivals=state.arrivals.passed(arrives, exponentials[1]),
         )
-        return after, jnp.zeros_like(now), [Draw(kind, hazard, begins, slot, now)]
+        return Move(after, [Draw(kind, hazard, begins, slot, now)])
 
     def running(self, state: _State, is_first: Array, age: Array) -> Draw:
         clocks = state.clocks.every(self.room)
@@ -131,7 +121,7 @@ class FlowWalk(Walk):
         return Draw(row, hazard, self._packing.time(clocks) < NEVER)
 
     def totals(self, state: _State, memo: Array, time: Array) -> Array:
-        return jnp.vstack([memo, state.arrived, time])
+        return jnp.vstack([memo, state.arrivals.counts, time])
 
     def is_overfull(self, state: _State) -> Any:
         return np.any(state.is_overfull)

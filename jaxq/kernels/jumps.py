@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxq.kernels.sampler import Sampler
 from jaxq.kernels.twist import Proposal
-from jaxq.kernels.walk import Draw, Start, Walk, stacked, twisted, where
+from jaxq.kernels.walk import Draw, Move, Start, Walk, stacked, twisted, where
 
 
 class _Latest(NamedTuple):
@@ -49,13 +49,11 @@ class LindleyWalk(Walk):
     def ahead(self, state: _Latest) -> tuple[Array, Array]:
         return state.time + 1, jnp.zeros_like(state.time)
 
-    def step(
-        self, state: _Latest, exponentials: list[Array], proposal: Proposal | None, go: Array
-    ) -> tuple[_Latest, Array, list[Draw]]:
+    def step(self, state: _Latest, exponentials: list[Array], proposal: Proposal | None, go: Array) -> Move:
         work, drain = _draw(proposal, exponentials[0], 0, go), _draw(proposal, exponentials[1], 1, go)
         amount, drained = self.work.value(work.hazard).astype(float), self.drain.value(drain.hazard).astype(float)
         latest = _Latest(state.time + 1, state.before + state.work - drained, amount, work.hazard)
-        return where(go, latest, state), amount - drained, [work, drain]
+        return Move(where(go, latest, state), [work, drain], jnp.where(go, amount - drained, 0.0))
 
     def last_jump(self, state: _Latest, level: Array) -> tuple[Draw, Array]:
         needed, is_first = (level - state.before).astype(jnp.float32), state.time == 0
@@ -101,15 +99,11 @@ class SumWalk(Walk):
     def ahead(self, state: Terms) -> tuple[Array, Array]:
         return state.added + 1, jnp.where(state.added < state.wanted, 0.0, jnp.inf)
 
-    def step(
-        self, state: Terms, exponentials: list[Array], proposal: Proposal | None, go: Array
-    ) -> tuple[Terms, Array, list[Draw]]:
+    def step(self, state: Terms, exponentials: list[Array], proposal: Proposal | None, go: Array) -> Move:
         draw = _draw(proposal, exponentials[0], 0, go)
         term = jnp.where(go, self.term.value(draw.hazard).astype(float), 0.0)
-        return (
-            Terms(state.added + jnp.where(go, 1.0, 0.0), state.wanted, jnp.maximum(state.largest, term)),
-            term,
-            [draw],
+        return Move(
+            Terms(state.added + jnp.where(go, 1.0, 0.0), state.wanted, jnp.maximum(state.largest, term)), [draw], term
         )
 
 

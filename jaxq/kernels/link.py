@@ -7,7 +7,8 @@ interval between two slot boundaries exactly if it has left by the second, and t
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -15,17 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxq.kernels.clocks import NEVER
 from jaxq.kernels.twist import Proposal
-from jaxq.kernels.walk import Draw, Start, Walk, stacked, where
-from jaxq.model.queues import Link, SlottedQueue
-from jaxq.model.traffic import constant_rate
+from jaxq.kernels.walk import Draw, Move, Start, Walk, no_draws, stacked, where
 
 
 class _State(NamedTuple):
-    """`late` is how much of the first slot had passed at time 0. It is None in continuous time."""
+    """`late` is how much of the first slot had passed at time 0."""
 
     streams: tuple[Any, ...]
-    late: Array | None
+    late: Array
 
 
 class _Place(NamedTuple):
@@ -68,49 +68,56 @@ class LinkWalk(Walk):
 
     @property
     def draws_to_start(self) -> int:
-        return self.is_slotted + sum(stream.draws_to_start for stream in self.streams)
+        return 1 + sum(stream.draws_to_start for stream in self.streams)
 
     @property
     def draws_per_step(self) -> int:
         """One stream moves at a time, so they all read the same draws."""
-        return max(stream.draws_per_step for stream in self.streams)
+        return max((stream.draws_per_step for stream in self.streams), default=0)
 
     def start(self, exponentials: Array, proposal: Proposal | None) -> Start:
-        late = self.mid_slot * -jnp.expm1(-exponentials[0].astype(float)) if self.is_slotted else None
-        ends = itertools.accumulate((stream.draws_to_start for stream in self.streams), initial=int(self.is_slotted))
+        late = self.mid_slot * -jnp.expm1(-exponentials[0].astype(float)) * self.is_slotted
+        ends = itertools.accumulate((stream.draws_to_start for stream in self.streams), initial=1)
         starts = [
             place.stream.start(exponentials[first:end], place.own(proposal))
             for place, (first, end) in zip(self._places(), itertools.pairwise(ends), strict=True)
         ]
-        states, draws, heights, memos = zip(*starts, strict=True)
-        draw = stacked([place.shifted(draw) for place, draw in zip(self._places(), draws, strict=True)])
-        return Start(_State(states, late), draw, functools.reduce(jnp.add, heights), memos)
+        # The draws of the clocks come first.
+        pairs = sorted(zip(self._places(), starts, strict=True), key=lambda pair: not pair[0].stream.clocks)
+        return Start(
+            state=_State(tuple(own.state for own in starts), late),
+            draw=stacked([*(place.shifted(own.draw) for place, own in pairs), no_draws(len(late))]),
+            height=sum((own.height for own in starts), jnp.zeros_like(late)),
+            memo=tuple(own.memo for own in starts),
+            overflow=sum(own.overflow for own in starts),
+            calm=math.prod(own.calm for own in starts),
+        )
 
     def ahead(self, state: _State) -> tuple[Array, Array]:
-        times, rates = self._aheads(state)
+        if not self.streams:
+            return state.late + NEVER, state.late + self.idle_slope
+        times, rates = zip(*self._aheads(state), strict=True)
         time = functools.reduce(jnp.minimum, times)
-        if state.late is not None:
+        if self.is_slotted:
             time = jnp.maximum(jnp.ceil(time), 1.0) - state.late
         return time, functools.reduce(jnp.add, rates) + self.idle_slope
 
-    def step(
-        self, state: _State, exponentials: list[Array], proposal: Proposal | None, go: Array
-    ) -> tuple[_State, Array, list[Draw]]:
-        times, _ = self._aheads(state)
-        earliest, jump, states = functools.reduce(jnp.minimum, times), jnp.zeros(go.shape), []
+    def step(self, state: _State, exponentials: list[Array], proposal: Proposal | None, go: Array) -> Move:
+        times, moves = [time for time, _ in self._aheads(state)], []
         merged: list[Draw] = []
         for place, own, time in zip(self._places(), state.streams, times, strict=True):
-            moves = go if len(times) == 1 else go & (time == earliest)
-            randoms = exponentials[: place.stream.draws_per_step]
-            after, own_jump, draws = place.stream.step(own, randoms, place.own(proposal), moves)
-            states.append(after)
-            go, jump = go & ~moves, jump + own_jump
-            pairs = itertools.zip_longest(map(place.shifted, draws), merged)
-            merged = [where(moves, new, old) if new and old else new or old for new, old in pairs]
-        return _State(tuple(states), state.late), jump, merged
+            is_next = go if len(times) == 1 else go & (time == functools.reduce(jnp.minimum, times))
+            move = place.stream.step(own, exponentials[: place.stream.draws_per_step], place.own(proposal), is_next)
+            go = go & ~is_next
+            moves.append(move)
+            for draw in map(place.shifted, move.draws):
+                merged = _merged(merged, draw, is_next)
+        jumps = [move.jump for move in moves if move.jump is not None]
+        after = state._replace(streams=tuple(move.state for move in moves))
+        return Move(after, merged, functools.reduce(jnp.add, jumps) if jumps else None)
 
     def seen_until(self, state: _State, time: Array) -> Array:
-        if state.late is None:
+        if not self.is_slotted:
             return time
         return jnp.minimum(jnp.floor(time + state.late), jnp.round(self.ahead(state)[0] + state.late) - 1)
 
@@ -119,20 +126,20 @@ class LinkWalk(Walk):
         for place, own in zip(self._places(), state.streams, strict=True):
             clocks = slice(place.clock, place.clock + place.stream.clocks)
             draws.append(place.shifted(place.stream.running(own, is_first[clocks], age[clocks])))
-        return stacked(draws)
+        return stacked([*draws, no_draws(len(state.late))])
 
     def totals(self, state: _State, memo: tuple[Any, ...], time: Array) -> Array:
         parts = zip(self.streams, state.streams, memo, strict=True)
-        return jnp.vstack([stream.totals(own, own_memo, time) for stream, own, own_memo in parts])
+        return jnp.vstack([time[None][:0], *(stream.totals(own, own_memo, time) for stream, own, own_memo in parts)])
 
     def is_overfull(self, state: _State) -> Any:
-        return self.streams[-1].is_overfull(state.streams[-1])
+        return bool(self.streams) and self.streams[-1].is_overfull(state.streams[-1])
 
     def enlarged(self) -> Self:
         return dataclasses.replace(self, streams=(*self.streams[:-1], self.streams[-1].enlarged()))
 
-    def _aheads(self, state: _State) -> Iterator[tuple[Array, ...]]:
-        return zip(*(stream.ahead(own) for stream, own in zip(self.streams, state.streams, strict=True)), strict=True)
+    def _aheads(self, state: _State) -> list[tuple[Array, Array]]:
+        return [stream.ahead(own) for stream, own in zip(self.streams, state.streams, strict=True)]
 
     def _places(self) -> Iterator[_Place]:
         row = dial = clock = 0
@@ -141,6 +148,9 @@ class LinkWalk(Walk):
             row, dial, clock = row + stream.rows, dial + stream.dials, clock + stream.clocks
 
 
-def link_walk(queue: Link, streams: Sequence[Walk], *, mid_slot: bool = False) -> LinkWalk:
-    idle_slope = np.float64(constant_rate(queue.traffic) - queue.capacity)
-    return LinkWalk(tuple(streams), idle_slope, np.float64(mid_slot), isinstance(queue, SlottedQueue))
+def _merged(draws: list[Draw], new: Draw, is_next: Array) -> list[Draw]:
+    """Streams take turns, so draws of one form share a tally."""
+    for place, old in enumerate(draws):
+        if (old.clock is None) == (new.clock is None):
+            return [*draws[:place], where(is_next, new, old), *draws[place + 1 :]]
+    return [*draws, new]

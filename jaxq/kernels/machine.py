@@ -23,8 +23,8 @@ def on_cpu() -> bool:
 
 
 def kernel(function: Callable[..., R], **options: Any) -> Callable[..., R]:
-    """`jax.jit` with the widest vectors."""
-    return compiled(function, {"xla_cpu_prefer_vector_width": 512}, **options)
+    """`jax.jit` with the widest vectors, and fully optimised whatever the environment says."""
+    return compiled(function, {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 3}, **options)
 
 
 def as_one_loop(function: Callable[..., R], *arguments: Any) -> R:

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxq.kernels.sampler import last_knot_below, look_up
 from jaxq.kernels.twist import Proposal
-from jaxq.kernels.walk import Draw, Start, Walk, no_draws, where
+from jaxq.kernels.walk import Move, Start, Walk, no_draws, where
 from jaxq.model.chains import rescaled
 from jaxq.model.compiling import compiled
 from jaxq.model.markov import Markov
@@ -92,15 +92,13 @@ class MarkovWalk(Walk):
     def ahead(self, state: _State) -> tuple[Array, Array]:
         return state.end, state.rate
 
-    def step(
-        self, state: _State, exponentials: list[Array], proposal: Proposal | None, go: Array
-    ) -> tuple[_State, Array, list[Draw]]:
+    def step(self, state: _State, exponentials: list[Array], proposal: Proposal | None, go: Array) -> Move:
         width = len(self.thresholds) // len(self.mean_stays)
         move = last_knot_below(exponentials[0], self.thresholds, (state.first_row + state.phase) * width, width)
         after = self._entered(state, look_up(self.outcomes, move), exponentials[-1])
         if proposal is not None:
             after = after._replace(stays=self._stays(state, state.end))
-        return where(go, after, state), jnp.zeros_like(state.end), []
+        return Move(where(go, after, state), [])
 
     def totals(self, state: _State, memo: Array, time: Array) -> Array:
         first, last = jax.nn.one_hot(memo, len(self.rates), axis=0), jax.nn.one_hot(state.phase, self.phases, axis=0)

@@ -12,7 +12,7 @@ from jaxq.errors import InputError
 from jaxq.kernels.clocks import Clocks, Packing, wound
 from jaxq.kernels.sampler import Sampler, sampler
 from jaxq.kernels.twist import Proposal
-from jaxq.kernels.walk import Draw, Start, Walk, pick, twisted
+from jaxq.kernels.walk import Draw, Move, Start, Walk, pick, twisted
 from jaxq.model.bursts import OnOff
 
 MOST_SOURCES = 10_000
@@ -77,9 +77,7 @@ class OnOffWalk(Walk):
     def ahead(self, state: _State) -> tuple[Array, Array]:
         return self._packing.time(state.clocks.earliest), state.rate
 
-    def step(
-        self, state: _State, exponentials: list[Array], proposal: Proposal | None, go: Array
-    ) -> tuple[_State, Array, list[Draw]]:
+    def step(self, state: _State, exponentials: list[Array], proposal: Proposal | None, go: Array) -> Move:
         packing, ended = self._packing, state.clocks.earliest
         now, source, phase = packing.time(ended), packing.slot(ended), packing.tag(ended) ^ 1
         hazard = twisted(proposal, exponentials[0], phase)
@@ -87,7 +85,7 @@ class OnOffWalk(Walk):
         switch = packing.pack(now + period.astype(jnp.float64), source, phase)
         change = pick(phase, [sign * rate for rate in self.rates for sign in (-1, 1)])
         after = _State(state.clocks.set(source, jnp.where(go, switch, ended)), state.rate + jnp.where(go, change, 0.0))
-        return after, jnp.zeros_like(now), [Draw(phase, hazard, go, source, now)]
+        return Move(after, [Draw(phase, hazard, go, source, now)])
 
     def running(self, state: _State, is_first: Array, age: Array) -> Draw:
         phase = self._packing.tag(state.clocks.every(self.clocks))

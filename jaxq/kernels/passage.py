@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxq.kernels.bits import starting_exponentials, step_exponentials
 from jaxq.kernels.machine import as_one_loop, kernel, on_cpu
 from jaxq.kernels.twist import BINS, Features, Proposal, Tally, TwistTables, empty_tally, tally_cell
-from jaxq.kernels.walk import Draw, Walk, lanes_first, lanes_last, stacked
+from jaxq.kernels.walk import Draw, Walk, lanes_first, lanes_last, stacked, where
 
 R = TypeVar("R")
 BATCH = 1024
@@ -24,12 +24,13 @@ _CPU_LANES = 64
 
 
 class Position(NamedTuple):
-    """Where a path stands just after its latest event."""
+    """Where a path stands just after its latest event, the lowest that it has been, and the `peak` of its last step."""
 
     walk: Any
     time: Array
     height: Array
     lowest: Array
+    peak: Array
     steps: Array
 
 
@@ -51,7 +52,7 @@ class Batch(NamedTuple):
     tally: Tally
     periods: Periods
     memo: Any
-    first_slope: Array
+    overflow: Array
 
 
 class Outcome(NamedTuple):
@@ -74,14 +75,17 @@ def start(walk: Walk, tables: TwistTables, key: Array, twist: Array) -> Batch:
     def tile(path: Array, twist: Array) -> tuple[Any, ...]:
         # As a function of their own the draws are made once, and not again in every loop that reads them.
         randoms = as_one_loop(functools.partial(starting_exponentials, count=walk.draws_to_start), key, path)
-        state, draw, height, memo = walk.start(randoms, Proposal(tables, twist))
-        position = Position(state, jnp.zeros(len(path)), height, height, jnp.zeros(len(path), jnp.int64))
-        first_draws = _hazard_bits(draw.hazard[: walk.clocks])
-        return *lanes_first((position, first_draws, memo)), walk.ahead(state)[1], _tallied(walk, draw)
+        state, draw, height, memo, overflow, calm = walk.start(randoms, Proposal(tables, twist))
+        position = Position(state, jnp.zeros(len(path)), height, height, height, jnp.zeros(len(path), jnp.int64))
+        first_draws, overflow = (
+            _hazard_bits(draw.hazard[: walk.clocks]),
+            overflow + calm * jnp.maximum(walk.ahead(state)[1], 0.0),
+        )
+        return *lanes_first((position, first_draws, memo)), overflow, _tallied(walk, draw)
 
-    position, first_draws, memo, first_slope, tally = _by_tiles(tile, jnp.arange(BATCH), twist)
+    position, first_draws, memo, overflow, tally = _by_tiles(tile, jnp.arange(BATCH), twist)
     tally, first_draws = jax.tree.map(lambda part: jnp.pad(part, ((0, 1), (0, 0))).ravel(), (tally, first_draws))
-    return Batch(twist, position, tally, Periods(jnp.zeros_like(first_draws), first_draws), memo, first_slope)
+    return Batch(twist, position, tally, Periods(jnp.zeros_like(first_draws), first_draws), memo, overflow)
 
 
 @functools.partial(kernel, donate_argnums=3)
@@ -136,8 +140,10 @@ def outcome(walk: Walk, batch: Batch, level: Array, floor: Array) -> Outcome:
     def tile(position: Position, periods: Periods, tally: Tally, memo: Any, level: Array, floor: Array) -> Outcome:
         position, (began, latest), memo = lanes_last((position, periods, memo))
         _, slope = walk.ahead(position.walk)
-        is_above = position.height >= level
-        reached = is_above | ((position.height >= floor) & (_next_height(walk, position) >= level))
+        is_above = position.peak >= level
+        reached = is_above | (
+            (jnp.minimum(position.height, position.lowest) >= floor) & (_next_height(walk, position) >= level)
+        )
         time = position.time + jnp.where(reached & ~is_above, (level - position.height) / slope, 0.0)
         time = walk.seen_until(position.walk, time)
 
@@ -165,10 +171,14 @@ def _block(
     def step(position: Position, randoms: list[Array]) -> tuple[Position, Any]:
         go = _is_inside(walk, position, lanes.level, lanes.floor)
         time, _ = walk.ahead(position.walk)
-        before_jump = _next_height(walk, position)
-        state, jump, draws = walk.step(position.walk, randoms, Proposal(tables, twist), go)
-        height = jnp.where(go, before_jump + jump, position.height)
-        lowest = jnp.where(go, jnp.minimum(position.lowest, jnp.minimum(before_jump, height)), position.lowest)
+        state, draws, jump, bridge = walk.step(position.walk, randoms, Proposal(tables, twist), go)
+        low = high = height = _next_height(walk, position)
+        if bridge:
+            low, high, height = height + bridge.lowest, height + bridge.highest, height + bridge.rise
+        height = height if jump is None else height + jump
+        # A jump down counts only from the next step on, since noise may have reached the level before it.
+        extremes = jnp.minimum(position.lowest, jnp.minimum(position.height, low)), jnp.maximum(high, height)
+        time, height, lowest, peak = where(go, (time, height, *extremes), position[1:5])
         steps = position.steps + go.astype(jnp.int64)
 
         tallied = [(_cells(walk, lanes.slot, draw), draw.hazard) for draw in draws]
@@ -180,7 +190,7 @@ def _block(
             for draw in draws
             if draw.clock is not None and draw.began is not None
         ]
-        return Position(state, jnp.where(go, time, position.time), height, lowest, steps), (tallied, begun)
+        return Position(state, time, height, lowest, peak, steps), (tallied, begun)
 
     randoms = step_exponentials(key, lanes.slot, position.steps, _block_length(walk), walk.draws_per_step)
     position, record = lax.scan(step, position, randoms)
@@ -194,8 +204,8 @@ def _next_height(walk: Walk, position: Position) -> Array:
 
 def _is_inside(walk: Walk, position: Position, level: Array, floor: Array) -> Array:
     """Whether the path stays in [floor, level) up to its next event. One that does not is frozen where it is."""
-    here, there = position.height, _next_height(walk, position)
-    return (here < level) & (there < level) & (here >= floor) & (there >= floor)
+    low, there = jnp.minimum(position.height, position.lowest), _next_height(walk, position)
+    return (position.peak < level) & (there < level) & (low >= floor) & (there >= floor)
 
 
 def _keep_latest(clock: Array, kept: Array, new: Array) -> Array:

@@ -27,13 +27,45 @@ class Draw(NamedTuple):
 class Start(NamedTuple):
     """A walk at time 0: its state, its draws with one for each clock first, and S.
 
-    `memo` is what `totals` will need to know of the start. It has lanes on its last axis.
+    `memo` is what `totals` will need to know of the start. It has lanes on its last axis. For a loss, the path
+    stands for a rate of overflow: `overflow`, plus `calm` times the slope of S if that is positive.
     """
 
     state: Any
     draw: Draw
     height: Array
     memo: Any = ()
+    overflow: Any = 0.0
+    calm: Any = 1.0
+
+
+class Bridge(NamedTuple):
+    """The Brownian path of one step. `up` and `down` are each twice its variance times a standard exponential.
+
+    `tick` is the time since the last regular tick if the step ends at one, and otherwise 0.
+    """
+
+    rise: Any
+    up: Any
+    down: Any
+    tick: Any
+
+    @property
+    def highest(self) -> Array:
+        return (self.rise + jnp.sqrt(self.rise**2 + self.up)) / 2
+
+    @property
+    def lowest(self) -> Array:
+        return (self.rise - jnp.sqrt(self.rise**2 + self.down)) / 2
+
+
+class Move(NamedTuple):
+    """The state after an event, and what was drawn. S follows the `bridge` to the event, then makes the `jump`."""
+
+    state: Any
+    draws: list[Draw]
+    jump: Array | None = None
+    bridge: Bridge | None = None
 
 
 class LanesFirst(NamedTuple):
@@ -80,10 +112,8 @@ class Walk(eqx.Module):
         """The time of the next event, and the slope of S until then."""
 
     @abc.abstractmethod
-    def step(
-        self, state: Any, exponentials: list[Array], proposal: Proposal | None, go: Array
-    ) -> tuple[Any, Array, list[Draw]]:
-        """Passes the next event in the lanes that `go`: the new state, the jump of S and what was drawn."""
+    def step(self, state: Any, exponentials: list[Array], proposal: Proposal | None, go: Array) -> Move:
+        """Passes the next event in the lanes that `go`."""
 
     def seen_until(self, state: Any, time: Array) -> Array:
         """The moment up to which the input decides S up to `time`."""

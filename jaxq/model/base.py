@@ -34,6 +34,7 @@ class Number:
     above: float = -math.inf
     at_least: float = -math.inf
     below: float = math.inf
+    at_most: float = math.inf
     infinite: bool = False
     otherwise: str = "is out of range"
 
@@ -52,12 +53,13 @@ class Number:
             raise InputError(field, "it is NaN, not a number", remedy)
         if math.isinf(number) and not (self.infinite and number > 0):
             raise InputError(field, f"{number} is not finite", remedy)
-        if number <= self.above or number < self.at_least or self.below <= number < math.inf:
-            raise InputError(field, f"{number:g} {'is negative' if number < 0 else self.otherwise}", remedy)
+        if number <= self.above or number < self.at_least or self.below <= number < math.inf or number > self.at_most:
+            is_negative = number < 0 <= max(self.above, self.at_least)
+            raise InputError(field, f"{number:g} {'is negative' if is_negative else self.otherwise}", remedy)
         return number
 
     def _wanted(self) -> str:
-        limits = {"above": self.above, "of at least": self.at_least, "below": self.below}
+        limits = {"above": self.above, "of at least": self.at_least, "below": self.below, "at most": self.at_most}
         stated = " and ".join(f"{words} {limit:g}" for words, limit in limits.items() if math.isfinite(limit))
         return f"a number {stated}".strip()
 
@@ -108,6 +110,16 @@ class OneOrMore:
         values = np.array(Several(self.item)(field, np.asarray(value) if isinstance(value, jax.Array) else value))
         values.flags.writeable = False
         return values
+
+
+@dataclasses.dataclass(frozen=True)
+class Maybe:
+    """None, or a value under a rule."""
+
+    item: Rule
+
+    def __call__(self, field: str, value: Any) -> Any:
+        return None if value is None else self.item(field, value)
 
 
 class Model(eqx.Module):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxq.model.bursts import OnOff
 from jaxq.model.continuous import is_exponential
 from jaxq.model.distribution import Distribution
+from jaxq.model.levy import CompoundPoisson
 from jaxq.model.queues import FluidQueue, LindleyQueue, Queue
 from jaxq.model.traffic import constant_rate, random_parts
 
@@ -29,6 +30,10 @@ def as_geometric_sum(queue: Queue) -> GeometricSum | None:
         return GeometricSum(queue.work, 1.0, float(queue.utilisation), float(queue.utilisation))
     if isinstance(queue, FluidQueue) and len(parts := random_parts(queue.traffic)) == 1:
         (source,), capacity = parts, float(queue.capacity - constant_rate(queue.traffic))
+        if isinstance(source, CompoundPoisson):
+            return GeometricSum(
+                source.size, 1.0, float(source.mean_rate) / capacity, float(source.mean_rate) / capacity
+            )
         if isinstance(source, OnOff) and source.count == 1 and is_exponential(source.off):
             excess = float(source.rate) - capacity
             load = float(excess * source.on.mean / (capacity * source.off.mean))

@@ -114,7 +114,7 @@ class MarkovFluid(Markov):
         >>> import jaxq as jq
         >>> video = jq.MarkovFluid(generator=[[-1, 1], [3, -3]], rates=[1, 5])
         >>> print(f"{video.mean_rate:.2f} {video.effective_bandwidth(1.0):.2f} {video.peak_rate:.2f}")
-        2.00 2.73 5.00
+        2.00 3.00 5.00
     """
 
     generator: Annotated[Any, Numbers(2, Dimension.FREQUENCY)]

@@ -1,12 +1,14 @@
-"""What can be asked of a queue. Q is its backlog in the steady state."""
+"""What can be asked of a queue. Q is its backlog, in the steady state unless a time is given."""
 
+import dataclasses
 import math
-import reprlib
 from typing import Annotated, Any
 
-from jaxq.errors import InputError
-from jaxq.model.base import Model, Number, OneOrMore, Real, is_known, rechecked
+import equinox as eqx
+
+from jaxq.model.base import Maybe, Model, Number, OneOrMore, Real, Whole
 from jaxq.model.queues import Queue
+from jaxq.model.tandem import TandemQueue
 from jaxq.units import Dimension
 
 
@@ -28,14 +30,25 @@ class Full(Measure):
     within: Annotated[Real, Number(Dimension.WORK, at_least=0)] = 0.0
 
 
-class Tail(Measure):
-    """P(Q > level). `level` may be an array."""
+class Exceedance(Measure):
+    """The chance that a backlog is above a level."""
+
+    node: Annotated[int | None, Maybe(Whole(1, 10**6))] = eqx.field(default=None, static=True, kw_only=True)
+    at: Annotated[Real | None, Maybe(Number(Dimension.TIME, at_least=0))] = eqx.field(default=None, kw_only=True)
+
+
+class Tail(Exceedance):
+    """P(Q > level). `level` may be an array.
+
+    In a tandem it is at the last node, or at `node`, counted from 1. With `at`, it is at that time after an empty
+    start, and the queue may be overloaded: this is also the probability of ruin by that time from a reserve of `level`.
+    """
 
     level: Annotated[Any, OneOrMore(Number(Dimension.WORK, at_least=0))]
 
 
-class Delay(Measure):
-    """P(Q / capacity > time): the backlog takes longer than `time` to drain. `time` may be an array."""
+class Delay(Exceedance):
+    """P(Q / capacity > time): the backlog takes longer than `time` to drain. The rest is as for `Tail`."""
 
     time: Annotated[Any, OneOrMore(Number(Dimension.TIME, at_least=0))]
 
@@ -47,7 +60,25 @@ def is_loss(measure: Measure) -> bool:
 
 def is_strict(measure: Measure) -> bool:
     """Whether Q must be above the level, and not just at it."""
-    return isinstance(measure, Tail | Delay)
+    return isinstance(measure, Exceedance)
+
+
+def horizon_of(measure: Measure) -> Real:
+    """The time since an empty start."""
+    return measure.at if isinstance(measure, Exceedance) and measure.at is not None else math.inf
+
+
+def has_horizon(measure: Measure) -> bool:
+    return isinstance(measure, Exceedance) and measure.at is not None
+
+
+def at_last_node(queue: Any, measure: Any) -> tuple[Any, Any]:
+    """The same question without the nodes after the one that it is about."""
+    if not isinstance(measure, Exceedance) or measure.node is None:
+        return queue, measure
+    return queue._up_to(measure.node) if isinstance(queue, TandemQueue) else queue, dataclasses.replace(
+        measure, node=None
+    )
 
 
 def level_of(queue: Queue, measure: Measure) -> Any:
@@ -66,53 +97,3 @@ def loss_unit(queue: Queue, measure: Measure) -> Real:
 
 def has_infinite_buffer(queue: Queue) -> Any:
     return queue.buffer == math.inf
-
-
-def check_queue(queue: Any) -> None:
-    if not isinstance(queue, Queue):
-        raise InputError(
-            "queue", f"{reprlib.repr(queue)} is not a queue", "Give one such as FluidQueue(traffic, capacity)"
-        )
-
-
-def check_measure(measure: Any) -> None:
-    if not isinstance(measure, Measure):
-        raise InputError(
-            "measure", f"{reprlib.repr(measure)} is not a measure", "Give one such as Loss(), with the brackets"
-        )
-
-
-def check_question(queue: Any, measure: Any) -> None:
-    """Refuses a `measure` that has no meaning for `queue`."""
-    check_queue(queue)
-    check_measure(measure)
-    if is_known(has_infinite_buffer(queue)) and not is_strict(measure):
-        raise InputError(
-            "buffer",
-            f"it is infinite, so {type(measure).__name__} has no meaning",
-            "Give the queue a finite buffer, or ask for Tail or Delay",
-        )
-
-
-def check_stable(queue: Queue) -> None:
-    """Refuses a queue whose backlog grows without end."""
-    if not is_known(has_infinite_buffer(queue)) or is_known(queue._stays_empty()):
-        return
-    if is_known(queue.utilisation >= 1 - 1e-12):
-        raise InputError(
-            "capacity",
-            f"the load is {float(queue.utilisation):.4g}, so an infinite buffer has no steady state",
-            f"Raise the capacity{'' if hasattr(queue, 'traffic') else ' (the mean drain)'} above "
-            f"{float(queue.mean_rate):.6g}, or give a finite buffer",
-        )
-
-
-def checked_question(queue: Any, measure: Any) -> tuple[Any, Any]:
-    """The queue and the measure with plain, checked numbers, for a verb that runs eagerly."""
-    check_question(queue, measure)
-    return rechecked(queue), rechecked(measure)
-
-
-def checked_queue(queue: Any) -> Any:
-    check_queue(queue)
-    return rechecked(queue)

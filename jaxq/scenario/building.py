@@ -7,7 +7,7 @@ import reprlib
 from typing import Any
 
 from jaxq.errors import InputError, check_choice, suggest
-from jaxq.model import bursts, composite, continuous, discrete, markov, queues, traffic
+from jaxq.model import bursts, composite, continuous, discrete, levy, markov, queues, tandem, traffic
 from jaxq.model.base import Model, Number, Rule, Several, rules
 from jaxq.model.distribution import Law
 from jaxq.model.matrices import Numbers
@@ -20,8 +20,17 @@ def _by_kind(*classes: type[Model]) -> dict[str, type[Model]]:
     return {re.sub("(?<=[a-z])(?=[A-Z])", "_", kind.__name__.removesuffix("Queue")).lower(): kind for kind in classes}
 
 
-QUEUES = _by_kind(queues.FluidQueue, queues.SlottedQueue, queues.LindleyQueue)
-TRAFFIC = _by_kind(bursts.OnOff, bursts.Flows, markov.MarkovFluid, markov.DBMAP, traffic.Constant)
+QUEUES = _by_kind(queues.FluidQueue, queues.SlottedQueue, queues.LindleyQueue, tandem.TandemQueue)
+TRAFFIC = _by_kind(
+    bursts.OnOff,
+    bursts.Flows,
+    markov.MarkovFluid,
+    markov.DBMAP,
+    levy.CompoundPoisson,
+    levy.Brownian,
+    levy.Stable,
+    traffic.Constant,
+)
 DISTRIBUTIONS = _by_kind(
     continuous.Pareto,
     continuous.Lomax,

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from jaxq.errors import InputError, check_choice
 from jaxq.model.base import Number
 from jaxq.model.queues import LindleyQueue, Queue, SlottedQueue
+from jaxq.model.tandem import TandemQueue
 from jaxq.scenario.building import QUEUES, TRAFFIC, Builder, kind_of
 from jaxq.text import read_text
 from jaxq.units import Dimension, parse_quantity
@@ -53,7 +54,7 @@ def read_scenario(path: Path, overrides: dict[str, Any] | None = None, placehold
         raise InputError("queue.traffic", "traffic does not belong inside the queue", "Give it as [[traffic]] tables")
 
     built: dict[str, Any] = {"traffic": _traffic(builder, document.get("traffic"))}
-    if placeholder and placeholder not in table:
+    if placeholder and placeholder not in table and kind is not TandemQueue:
         built[placeholder] = 1.0
     delay = buffer_delay("queue.buffer", table.get("buffer"))
     if delay is not None:

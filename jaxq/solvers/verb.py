@@ -12,10 +12,12 @@ from jaxq.model.estimate import Estimate, assemble, known
 from jaxq.model.evident import evident_values
 from jaxq.model.geometric_sum import as_geometric_sum
 from jaxq.model.lattice import common_span
-from jaxq.model.measures import LossRate, Measure, check_stable, checked_question, has_infinite_buffer, level_of
+from jaxq.model.measures import LossRate, Measure, has_horizon, has_infinite_buffer, level_of
+from jaxq.model.questions import check_stable, checked_question
 from jaxq.model.queues import FluidQueue, LindleyQueue, Link, Queue, SlottedQueue, trace_of
+from jaxq.model.tandem import TandemQueue
 from jaxq.model.traffic import parts_of
-from jaxq.solvers import geometric, lattice, slabs, slotted
+from jaxq.solvers import geometric, lattice, levy, slabs, slotted
 from jaxq.solvers.modulation import fluid_chain, is_memoryless, slot_chain
 
 _FOUR_DIGITS = 5e-5
@@ -29,7 +31,8 @@ def exact(queue: Queue, measure: Measure) -> Estimate:
     It covers a link whose traffic is Markov or memoryless, and a slotted one with a finite buffer and one more source
     with any periods of whole slots. It also covers a `LindleyQueue` on a lattice; one with an infinite buffer and
     exponential drains (M/G/1); and a stable `FluidQueue` with one on/off source whose off periods are exponential.
-    The answer is `reliable` if it has four digits.
+    And it covers a link or a tandem with Lévy input alone that only jumps up, at a load below 1. The answer is
+    `reliable` if it has four digits.
 
     Raises:
         InputError: If no solver covers the queue.
@@ -45,7 +48,7 @@ def exact(queue: Queue, measure: Measure) -> Estimate:
         queue, measure = checked_question(queue, measure)
         if trace_of(queue):
             raise InputError("traffic", "exact takes a model, not a Trace", "Use estimate, which replays it exactly")
-        check_stable(queue)
+        check_stable(queue, measure)
         values = evident_values(queue, measure)
         parts = [(slice(None), _solved(queue, measure))] if np.isnan(values).any() else []
         answer = assemble(level_of(queue, measure), [*parts, (~np.isnan(values), known(values[~np.isnan(values)]))])
@@ -54,6 +57,12 @@ def exact(queue: Queue, measure: Measure) -> Estimate:
 
 def _solved(queue: Queue, measure: Measure) -> Estimate:
     is_infinite = has_infinite_buffer(queue)
+    if isinstance(queue, Link | TandemQueue) and (solution := levy.solve(queue, measure)):
+        return _with_error(*solution)
+    if has_horizon(measure):
+        raise InputError(
+            "at", "exact covers a given time only for one Brownian link with no buffer limit", "Use estimate"
+        )
     if (total := as_geometric_sum(queue)) and (is_infinite or isinstance(queue, FluidQueue)):
         return _with_error("renewal_equation", *geometric.solve(queue, measure, total))
     if isinstance(queue, LindleyQueue) and (
@@ -67,7 +76,8 @@ def _solved(queue: Queue, measure: Measure) -> Estimate:
     raise InputError(
         "queue",
         "exact covers only Lindley queues on a lattice, M/G/1 queues with an infinite buffer, Markov or memoryless "
-        "traffic, and one on/off source with exponential off periods or, in a finite slotted buffer, whole ones",
+        "traffic, Lévy input that only jumps up at a load below 1, "
+        "and one on/off source with exponential off periods or, in a finite slotted buffer, whole ones",
         "Use estimate",
     )
 

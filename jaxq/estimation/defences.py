@@ -1,0 +1,99 @@
+"""Twists for the ways to overflow a link that theory knows of.
+
+Each aims at a `rise` of S that takes a time between `least_time` and `horizon`.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from jaxq.estimation import tilting
+from jaxq.estimation.dials import slices
+from jaxq.estimation.inputs import Inputs
+from jaxq.estimation.levy_streams import LevyStream, Twist
+from jaxq.estimation.problem import Corridor
+from jaxq.estimation.streams import Long, Stream
+from jaxq.estimation.twists import Twists, mix, single
+from jaxq.estimation.ways import likeliest_ways
+from jaxq.kernels.sampler import hazard_of
+from jaxq.model.bursts import burst_classes
+from jaxq.model.levy import fluid_parts
+
+_MOST_LATE_WAYS = 2
+# The rate at which a long burst begins soon, per typical burst.
+_SOON = 0.1
+
+
+def burst_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: float, horizon: float) -> Twists | None:
+    """The likeliest combinations of long bursts: running at time 0, or starting later if S has room to sink."""
+    if not fluid_parts(inputs.queue.traffic) or not (ways := likeliest_ways(inputs.queue, rise, horizon)):
+        return None
+    classes, has_sunk = burst_classes(inputs.queue.traffic), corridor.shallowest > 0
+    wait = min(corridor.depth / inputs.headroom if inputs.headroom > 0 else 0.0, horizon)
+    times = np.array([max(way.time, least_time) for way in ways])
+    first_hazards = [hazard_of(bursts._duration, True, times) for bursts in classes]
+    later_hazards = [
+        hazard_of(bursts._duration, False, 0.7 * np.array([way.time for way in ways])) for bursts in classes
+    ]
+    parts = []
+    for rank, way in enumerate(ways):
+        long, pace = way.long, 1 / (times[rank] + wait)
+        plans = [] if has_sunk and long.any() else [(long, 0 * long)]
+        if wait > way.time / 10 and long.any():
+            plans += [(0 * long, 1.5 * long * pace), (long / 2, long * pace)][: 1 + (rank < _MOST_LATE_WAYS)]
+        if rank == 0 and long.any():
+            plans.append((long, np.full_like(long, pace / len(long))))
+        if rank == 0 and long.any() and not has_sunk:
+            # Even with no room to sink, short bursts can hold S up until the last long one begins.
+            last, soon = long / max(long.sum(), 1.0), _SOON / max(float(bursts._burst_time) for bursts in classes)
+            plans.append((long - last, last * max(pace, soon)))
+        for first, later in plans:
+            own = [Long(first[i], first_hazards[i][rank], later[i], later_hazards[i][rank]) for i in range(len(long))]
+            # Formulas can misjudge a way by orders of magnitude, so the shares are much flatter than the terms.
+            parts.append((math.exp(0.2 * (way.merit - ways[0].merit)), overflowing(inputs.streams, own, way.theta)))
+    return mix(*parts) if parts else None
+
+
+def levy_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: float, horizon: float) -> Twists | None:
+    """The fewest large jumps that will do, and an exponential tilt of the noise and of all smaller jumps."""
+    streams = {place: stream for place, stream in enumerate(inputs.streams) if isinstance(stream, LevyStream)}
+    if not streams:
+        return None
+    headroom, rate = inputs.headroom, sum(jumps.rate for jumps in inputs.levy.jumps)
+    spare = max(corridor.depth, 1e-2 * rise) / max(headroom, 0.1 * abs(inputs.idle_slope), 1e-300)
+    time = min(max(spare, 2 * least_time, 0.1 / rate if rate and corridor.depth > rise else 0.0), horizon, 1e200)
+
+    def beside_the_rest(changed: dict[int, Twist]) -> tuple[float, Twists]:
+        return 1.0, overflowing(
+            inputs.streams, [Long(0, 0, 0, 0)] * len(burst_classes(inputs.queue.traffic)), 0.0, changed
+        )
+
+    # A jump that has to wait for the link upstream must also make up for what drains meanwhile.
+    size = rise + max(headroom, 0.0) * least_time * (corridor.shallowest <= 0)
+    parts = [beside_the_rest({place: twist}) for place, own in streams.items() for twist in own.jumping(size, time)]
+    mean = sum(own.sign * own.rate * float(own.size.mean) for own in inputs.levy.jumps)
+
+    def shortfall(theta: float, time: float) -> float:
+        """The slope in θ of Chernoff's exponent for this time, or for any time its value per unit of time."""
+        growths = [
+            sum(own.growth(at, size / 2) for own in streams.values()) - at * (mean + headroom)
+            for at in (theta, 1.01 * theta)
+        ]
+        return growths[0] if time == math.inf else (growths[1] - growths[0]) / (0.01 * theta) - rise / time
+
+    thetas = [
+        tilting.root(functools.partial(shortfall, time=time), rise / 100, 12)
+        for time in (math.inf, horizon, least_time or horizon)
+    ]
+    theta = min(max(thetas[0], thetas[1]), thetas[2] if least_time else math.inf)
+    return mix(*parts, beside_the_rest({place: own.tilted(theta, size / 2) for place, own in streams.items()}))
+
+
+def overflowing(
+    streams: list[Stream], long: list[Long], theta: float, changed: dict[int, Twist] | None = None
+) -> Twists:
+    """One twist of all the streams. Those in `changed` have theirs from there."""
+    places = enumerate(zip(streams, slices(len(stream.classes) for stream in streams), strict=True))
+    twists = [(changed or {}).get(place) or stream.overflowing(long[own], theta) for place, (stream, own) in places]
+    return single(*(np.concatenate(parts) for parts in zip(*twists, strict=True)))

@@ -1,0 +1,114 @@
+"""How Poisson jumps and Brownian noise are twisted."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxq.estimation import tilting
+from jaxq.estimation.dials import PSEUDO_PATHS, fitted_rates
+from jaxq.estimation.streams import Long, Stream
+from jaxq.estimation.twists import long_with_chance
+from jaxq.kernels.poisson import Jumps, PoissonWalk
+from jaxq.kernels.sampler import Knots, knots_of
+from jaxq.kernels.twist import BINS
+
+Twist = tuple[np.ndarray, np.ndarray]
+
+
+class LevyStream(Stream):
+    """It stays at its mean while bursts overflow, and has ways of its own."""
+
+    def starting_high(self, tilts: np.ndarray) -> Twist:
+        return np.tile(self.nominal, (len(tilts), 1)), 0 * tilts
+
+    def overflowing(self, long: Sequence[Long], theta: float) -> Twist:
+        return np.ones((self.walk.rows if self.walk else 0, BINS)), self.nominal
+
+    @abc.abstractmethod
+    def growth(self, theta: float, cap: float) -> float:
+        """log E e^(θ · work in a unit of time), with jumps held to `cap`."""
+
+    @abc.abstractmethod
+    def tilted(self, theta: float, cap: float) -> Twist: ...
+
+    def jumping(self, rise: float, time: float) -> list[Twist]:
+        """Twists for the fewest jumps that make up `rise`, at once or within `time`."""
+        return []
+
+
+@dataclasses.dataclass(frozen=True)
+class NoiseStream(LevyStream):
+    """Its dial is on the `Course`, so it has no walk."""
+
+    variance: float
+    walk: None = None
+
+    @property
+    def nominal(self) -> np.ndarray:
+        return np.zeros(1)
+
+    def coefficients(self, settings: np.ndarray) -> Twist:
+        return np.hstack([settings, -(settings**2) / 2]) / self.variance, np.zeros(len(settings))
+
+    def fit(self, totals: np.ndarray, paths: float) -> np.ndarray:
+        return totals[:1] / max(totals[1], 1e-300) * paths / (paths + PSEUDO_PATHS)
+
+    def growth(self, theta: float, cap: float) -> float:
+        return self.variance * theta**2 / 2
+
+    def tilted(self, theta: float, cap: float) -> Twist:
+        return np.ones((0, BINS)), np.array([theta * self.variance])
+
+
+@dataclasses.dataclass(frozen=True)
+class PoissonStream(LevyStream):
+    walk: PoissonWalk
+    jumps: Sequence[Jumps]
+
+    @property
+    def nominal(self) -> np.ndarray:
+        return np.asarray(self.walk.settings)
+
+    def coefficients(self, settings: np.ndarray) -> Twist:
+        rates = slice(len(self.jumps))
+        per_time = (self.nominal - settings)[:, rates].sum(1)
+        return np.insert(np.log(settings / self.nominal), rates.stop, per_time, axis=1), np.zeros(len(settings))
+
+    def fit(self, totals: np.ndarray, paths: float) -> np.ndarray:
+        counts, time, causes = np.split(totals, [len(self.jumps), len(self.jumps) + 1])
+        rates, chances = np.split(self.nominal, [len(self.jumps)])
+        return np.append(fitted_rates(counts, time, rates), (causes + PSEUDO_PATHS * chances) / (paths + PSEUDO_PATHS))
+
+    def growth(self, theta: float, cap: float) -> float:
+        logs = [tilting.log_mgf(_capped(own, cap), own.sign * theta) for own in self.jumps]
+        return float(self.nominal[: len(logs)] @ np.expm1(np.minimum(logs, 300.0)))
+
+    def tilted(self, theta: float, cap: float) -> Twist:
+        factors, settings = self.overflowing([], 0.0)[0], self.nominal.copy()
+        for i, own in enumerate(self.jumps):
+            knots = _capped(own, cap)
+            factors[i :: len(self.jumps)] = tilting.tilt_factors(knots, own.sign * theta)
+            settings[i] *= np.exp(np.clip(tilting.log_mgf(knots, own.sign * theta), -30.0, 100.0))
+        return factors, settings
+
+    def jumping(self, rise: float, time: float) -> list[Twist]:
+        twists = []
+        for i, own in enumerate(self.jumps):
+            sizes = knots_of(own.size)
+            if own.sign < 0 or (needed := rise // sizes.values[-1] + 1) > 100:
+                continue
+            factors, settings = self.overflowing([], 0.0)[0], self.nominal.copy()
+            settings[i] += 1.5 * needed / time
+            factors[i] = long_with_chance(1 - own.rate / settings[i], tilting.hazard_below(sizes, rise / needed))
+            twists.append((factors, settings))
+            if self.walk.is_loss:
+                factors, excess = factors.copy(), knots_of(own.size, True)
+                factors[len(self.jumps) + i] = long_with_chance(0.8, tilting.hazard_below(excess, rise / needed))
+                twists.append((factors, settings))
+        return twists
+
+
+def _capped(jumps: Jumps, cap: float) -> Knots:
+    return tilting.capped(knots_of(jumps.size), cap if jumps.sign > 0 else np.inf)

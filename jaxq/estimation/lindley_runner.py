@@ -1,0 +1,50 @@
+"""Drives the forward kernel for Lindley queues."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxq.estimation.lindley import lindley_ties
+from jaxq.estimation.problem import Ties
+from jaxq.estimation.runner import CHUNK, CPU_LANES, STEPS_PER_CALL, Halves, Runner, check_length
+from jaxq.kernels import lindley
+from jaxq.kernels.machine import core_count, on_cpu, stop_if_abandoned
+from jaxq.kernels.sampler import Sampler
+from jaxq.model.measures import Measure
+
+
+@dataclasses.dataclass
+class LindleyRunner(Runner):
+    laws: tuple[Sampler, Sampler]
+
+    def width(self, paths: int) -> int:
+        # A short path costs less than a call, so with many paths one call runs a row of tiles.
+        tiles = 32 if on_cpu() and paths >= 128 * CPU_LANES * core_count() else 1
+        return tiles * super().width(paths)
+
+    def ties(self, measure: Measure) -> Ties:
+        return lindley_ties(self.queue, measure)
+
+    def halves(self, path: np.ndarray, levels: np.ndarray | None) -> Halves:
+        tiles = path.reshape(-1, super().width(len(path)))
+        lanes, totals = lindley.empty(tiles, np.size(levels)), []  # type: ignore[arg-type]
+        chunk = int(5 * STEPS_PER_CALL / len(path))
+        for start, end in ((0, self.middle), (self.middle, self.horizon)):
+            for first in range(start, end, chunk):
+                stop_if_abandoned()
+                steps = np.array([first, min(first + chunk, end)])
+                lanes = lindley.advance(self.laws, self.key, tiles, lanes, self.queue.buffer, levels, steps)
+                lanes.total.block_until_ready()
+            totals.append(np.concatenate(np.asarray(lanes.total), axis=-1))
+        return Halves(np.diff(totals, axis=0, prepend=0.0), np.full(len(path), self.horizon), np.ravel(lanes.backlog))
+
+    def record(self) -> list[np.ndarray]:
+        check_length(self.horizon)
+        lanes, logs = lindley.Lanes(np.zeros(1), np.zeros((1, 1))), []
+        for first in range(0, self.horizon + 1, CHUNK):
+            lanes, (work, after) = lindley.logged(
+                self.laws, self.key, np.arange(1), lanes, self.queue.buffer, first, CHUNK
+            )
+            logs.append([np.ravel(np.asarray(part, float)) for part in (work, *after)])
+        work, backlog, lost = np.concatenate(logs, axis=1)[:, : self.horizon + 1]
+        return [np.arange(self.horizon + 1.0), np.append(0.0, backlog[:-1]), work, np.append(0.0, lost[:-1])]

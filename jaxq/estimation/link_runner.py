@@ -1,0 +1,137 @@
+"""Drives the forward kernel for fluid and slotted queues and for tandems."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxq.errors import InputError
+from jaxq.estimation.inputs import inputs_of
+from jaxq.estimation.levy import BOUNDARY_BIAS, has_stable_input
+from jaxq.estimation.link import link_ties
+from jaxq.estimation.problem import Ties
+from jaxq.estimation.runner import CHUNK, STEPS_PER_CALL, Halves, Runner, check_length
+from jaxq.kernels import forward
+from jaxq.kernels.course import Course, Noise, on_course
+from jaxq.kernels.machine import stop_if_abandoned
+from jaxq.model.levy import Stable, levy_parts
+from jaxq.model.measures import Measure, has_horizon, is_loss, level_of
+from jaxq.model.queues import Link, SlottedQueue, trace_of
+from jaxq.model.tandem import TandemQueue
+from jaxq.model.traffic import parts_of, random_parts
+
+_LEAST_TICKS = 4096
+# Stable jumps under this share of the smallest distance asked about become noise.
+_CUTOFF = 0.025
+
+
+@dataclasses.dataclass
+class LinkRunner(Runner):
+    """A run that outgrows the walk is made again on a larger one, from the same random numbers."""
+
+    walk: Any
+    burst: float
+    gap: float | None
+
+    @property
+    def bias(self) -> float:
+        return BOUNDARY_BIAS * _CUTOFF * has_stable_input(self.queue)
+
+    def ties(self, measure: Measure) -> Ties:
+        return link_ties(measure, self.burst, self.queue.buffer)
+
+    def halves(self, path: np.ndarray, levels: np.ndarray | None) -> Halves:
+        walk, setting, totals = self.walk, forward.Setting(self.queue.buffer, levels, self.gap), []
+        lanes = forward.start(walk, self.key, path, setting)
+        for until in (self.middle, self.horizon):
+            while np.asarray(lanes.time).min() < until:
+                stop_if_abandoned()
+                lanes = forward.advance(walk, self.key, path, lanes, setting, until, STEPS_PER_CALL / len(path))
+                if walk.is_overfull(lanes.walk):
+                    self.walk = walk.enlarged()
+                    return self.halves(path, levels)
+            totals.append(np.asarray(lanes.total))
+        backlog = np.asarray(lanes.backlog) - (0.0 if self.gap is None else np.asarray(lanes.upstream))
+        return Halves(np.diff(totals, axis=0, prepend=0.0), np.asarray(lanes.steps), backlog)
+
+    def record(self) -> list[np.ndarray]:
+        """The nodes of a tandem up to any one hold together what a single link of their least capacity would."""
+        is_tandem = isinstance(self.queue, TandemQueue)
+        capacities = np.minimum.accumulate(self.queue.capacities) if is_tandem else [self.queue.capacity]
+        logs = [self._log(capacity) for capacity in capacities]
+        time, slope = logs[-1][:2]
+        corners = [_corners(log[0], log[1] * (not isinstance(self.walk, Course)), log[2]) for log in logs]
+        places = np.unique(np.concatenate([own for own, _ in corners]))
+        backlogs = np.column_stack([np.interp(places, *own) for own in corners])
+        lost = np.interp(places, corners[-1][0], logs[-1][3][corners[-1][0].astype(int)])
+        time, rate = np.interp(places, np.arange(len(time)), time), slope[places.astype(int)] + capacities[-1]
+        if is_tandem:
+            return [time, np.maximum(np.diff(backlogs, axis=1, prepend=0.0), 0.0), rate, lost]
+        if not isinstance(self.queue, SlottedQueue):
+            return [time, backlogs[:, 0], rate, lost]
+        check_length(self.horizon)
+        slots = np.arange(self.horizon + 1.0)
+        rate = rate[np.searchsorted(time, slots, side="right") - 1]
+        return [slots, np.interp(slots, time, backlogs[:, 0]), rate, np.interp(slots, time, lost)]
+
+    def _log(self, capacity: float) -> np.ndarray:
+        """The time, slope, backlog and loss at time 0, before each event, and after it if it is a jump."""
+        link: Any = self.walk.inner if isinstance(self.walk, Course) else self.walk
+        link = dataclasses.replace(link, idle_slope=link.idle_slope + (self.queue.capacity - capacity))
+        walk = dataclasses.replace(self.walk, inner=link) if isinstance(self.walk, Course) else link
+        path, setting, logs = np.arange(1), forward.Setting(self.queue.buffer, None, None), []
+        lanes = forward.start(walk, self.key, path, setting)
+        while np.asarray(lanes.time)[0] < self.horizon:
+            lanes, log = forward.logged(walk, self.key, path, lanes, setting, self.horizon, steps=CHUNK)
+            if walk.is_overfull(lanes.walk):
+                self.walk = self.walk.enlarged()
+                return self._log(capacity)
+            logs.append(np.array(log)[..., 0])
+            check_length(len(logs) * CHUNK)
+        steps = np.concatenate(logs, axis=1)
+        time, slope, *states = steps[:, : int(np.argmax(steps[0] >= self.horizon)) + 1]
+        later = np.append(slope[1:], slope[-1])
+        points = np.stack([[time, later, *states[:2]], [time, later, *states[2:]]], axis=-1)
+        points = points.reshape(4, -1) if levy_parts(self.queue.traffic) else points[..., 0]
+        return np.column_stack([[0.0, slope[0], 0.0, 0.0], points])
+
+
+def _corners(time: np.ndarray, slope: np.ndarray, backlog: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Places along the log, with a fractional one wherever the buffer fills or empties, and the backlog at each."""
+    rise, free_rise = np.diff(backlog), slope[:-1] * np.diff(time)
+    share = np.divide(rise, free_rise, out=np.zeros_like(rise), where=free_rise != 0)
+    at = np.flatnonzero((share > 1e-9) & (share < 1 - 1e-9))
+    return np.insert(np.arange(float(len(time))), at + 1, at + share[at]), np.insert(backlog, at + 1, backlog[at + 1])
+
+
+def link_runner(
+    queue: Link | TandemQueue, horizon: float, middle: float, key: np.ndarray, measure: Measure | None
+) -> LinkRunner:
+    """`measure` is what will be asked, or None for a sample path."""
+    if trace_of(queue) or not random_parts(queue.traffic):
+        raise InputError("traffic", "nothing in it is random, so there is nothing to simulate", "Use estimate")
+    link = queue._whole if isinstance(queue, TandemQueue) else queue
+    gap = max(float(queue._upstream - queue.capacity), 0.0) if isinstance(queue, TandemQueue) else None
+    spreads = [
+        part.scale / _CUTOFF * (horizon / _LEAST_TICKS) ** (1 / part.alpha) for part in parts_of(link.traffic, Stable)
+    ]
+    levels = np.ravel(level_of(queue, measure) if measure and not is_loss(measure) else [])
+    distances = np.array([link.buffer, *levels, *(link.buffer - levels), *spreads])
+    distance = distances[distances > 0].min(initial=math.inf)
+    inputs = inputs_of(link, cutoff=_CUTOFF * distance, backward=False, theta=0.0)
+    noise = None
+    if inputs.variance:
+        # Two nodes see one bridge under two drifts, whose lowest points are only each exact. A short tick ties them.
+        tick = min(
+            horizon / (64 if measure and has_horizon(measure) else _LEAST_TICKS),
+            distance / (10 * gap) if gap else math.inf,
+        )
+        tick = middle / math.ceil(
+            middle / (min(tick, inputs.tick(float(link.buffer))) if 0 < link.buffer < math.inf else tick)
+        )
+        middle, horizon = (round(time / tick) * tick for time in (middle, horizon))
+        noise = Noise(*np.array([inputs.variance, tick, 0.0]))
+    return LinkRunner(
+        queue, key, horizon, middle, on_course(inputs.walk(), noise), inputs.smallest_burst(distance), gap
+    )
