@@ -102,7 +102,7 @@ def activity_periods(arrival_rate, durations, rng):
 def stable_backlogs(alpha, beta, capacities, horizon, paths, rng):
     """Each node's backlog at `horizon` after an empty start, with no time grid.
 
-    The faces of a Lévy path's concave majorant are its increments over uniformly broken sticks (Pitman and Uribe Bravo).
+    The faces of a Lévy path's concave majorant are its increments over uniformly broken sticks.
     """
     left = np.cumprod(rng.random((30, paths)), axis=0)
     sticks = -horizon * np.diff(left, axis=0, prepend=1.0)

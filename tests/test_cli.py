@@ -2,6 +2,7 @@ import json
 import math
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -133,3 +134,13 @@ def test_help_does_not_import_jax():
     )
     assert "dimension" in result.stdout
     assert "jaxlib" not in result.stderr
+
+
+def test_a_tandem_names_its_regime_and_its_nodes(run):
+    scenario = Path(__file__).parents[1] / "examples" / "two_hops.toml"
+    status, out, _ = run(f"asymptotic {scenario} --tail 20kB --json")
+    assert (status, json.loads(out)["regime"]) == (0, "shaping")
+    assert json.loads(out)["critical_rate"] == pytest.approx(12.5e6**2 / 8e6, rel=1e-3)
+    assert "P(backlog at node 1 > 20 kB)" in run(f"exact {scenario} --tail 20kB --node 1")[1]
+    status, _, error = run(f"exact {scenario} --tail 20kB --node 3")
+    assert (status, "there is no node 3" in error) == (2, True)

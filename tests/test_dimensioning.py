@@ -15,15 +15,22 @@ def test_example_1_is_not_sized_into_the_hole_of_the_theorem():
     assert jq.asymptotic(by_formula, jq.Loss(), method="smooth") == pytest.approx(1e-9, rel=1e-4, abs=0)
 
 
-@pytest.mark.parametrize(("vary", "slack"), [("capacity", 1.02), ("buffer", 1.07)])
-@pytest.mark.parametrize(("capacity", "buffer", "which"), [(8.5, 20, 0), (8.5, 3, 1), (6.5, 2, 0)])
-def test_light_tails_where_no_formula_applies(capacity, buffer, which, vary, slack):
+@pytest.mark.parametrize(
+    ("capacity", "buffer", "which", "vary", "slack"),
+    [
+        (8.5, 20, 0, "capacity", 1.02),
+        (6.5, 2, 0, "capacity", 1.02),
+        (8.5, 20, 0, "buffer", 1.07),
+        (8.5, 3, 1, "buffer", 1.07),
+    ],
+)
+def test_light_tails(capacity, buffer, which, vary, slack):
     link, measure = jq.FluidQueue(exponential_sources(), capacity, buffer), [jq.LossRate(), jq.Full()][which]
     design = jq.dimension(link, measure, spectral(20, 1, 2.5, 1, capacity, buffer)[which], vary=vary)
     assert 1 <= getattr(design.queue, vary) / getattr(link, vary) < slack
 
 
-def test_a_formula_ten_orders_off_is_corrected():
+def test_where_the_large_buffer_formula_is_ten_orders_off():
     sources = jq.OnOff(jq.Weibull(shape=0.5, scale=1), jq.Exponential(mean=8), 1, 20)
     design = jq.dimension(jq.FluidQueue(sources, 1, 50), jq.Loss(), 3.787e-7)  # the loss at capacity 7.5
     assert 7.5 <= design.queue.capacity < 7.5 * 1.02

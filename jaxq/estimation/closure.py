@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from jaxq.estimation.evidence import Evidence
 from jaxq.estimation.problem import Corridor, TunableProblem
@@ -23,13 +24,17 @@ _COMMON_ERROR = 0.2
 
 
 class Closure(NamedTuple):
-    """The heights between which the last two strata lie, and for each the ratio of all beyond it to itself."""
+    """The heights between which the last two strata lie, and for each the ratio of all beyond it to itself.
+
+    `ratio_doubt` is how far a second-order term moved the last ratio.
+    """
 
     top: float
     middle: float
     previous_ratio: float
     last_ratio: float
     formula_remainder: float
+    ratio_doubt: float
 
 
 def closure_for(problem: TunableProblem, corridor: Corridor, depths: list[float]) -> Closure | None:
@@ -42,14 +47,35 @@ def closure_for(problem: TunableProblem, corridor: Corridor, depths: list[float]
     at_floor = problem.log_shape(corridor.level + floor) if floor < math.inf else -math.inf
     top, middle = problem.ties.boundary(-np.array([edges[0] or -math.inf, edges[1]]))
 
-    def ratio(upper: float, lower: float) -> float:
-        if lower <= at_floor:
-            return 0.0
-        fall = math.expm1(min(upper - lower, 700.0))
-        return -math.expm1(at_floor - lower) / max(fall, 1 / LARGEST_RATIO)
+    logs, remainder = np.append(logs, at_floor), max(math.exp(logs[2]) - math.exp(at_floor), 0.0)
+    ratios = better = _ratios(logs)
+    if problem.restarts and math.isfinite(logs[2]) and corridor.level + edges[1] > 0:
+        power = (logs[1] - logs[2]) / math.log((corridor.level + edges[2]) / (corridor.level + edges[1]))
+        better = _ratios(_log_odds(logs, power))
+    return Closure(float(top), float(middle), *better, remainder, abs(better[1] - ratios[1]))
 
-    remainder = max(math.exp(logs[2]) - math.exp(at_floor), 0.0)
-    return Closure(float(top), float(middle), ratio(logs[0], logs[1]), ratio(logs[1], logs[2]), remainder)
+
+def _ratios(logs: np.ndarray) -> tuple[float, float]:
+    """From the formula at the edges of two strata, and then at the floor."""
+
+    def ratio(upper: float, lower: float) -> float:
+        if lower <= logs[-1]:
+            return 0.0
+        return -math.expm1(logs[-1] - lower) / max(math.expm1(min(upper - lower, 700.0)), 1 / LARGEST_RATIO)
+
+    return ratio(logs[0], logs[1]), ratio(logs[1], logs[2])
+
+
+def _log_odds(logs: np.ndarray, power: float) -> np.ndarray:
+    """For a walk that restarts, the ratios are those of the odds of overflow, not of its probability.
+
+    If the formula y falls like a `power` ν < 1, the odds are y · (1 + k·y + …) with k = 1 − Γ(1 − ν)² / Γ(1 − 2ν). They
+    level off at y · πν / sin πν. Beyond k = 1 other terms take over.
+    """
+    if not 0.01 < power < 0.95:
+        return logs
+    second = min(1 - special.gamma(1 - power) ** 2 * special.rgamma(1 - 2 * power), 1.0) * np.exp(logs)
+    return logs + np.log1p(second / (1 + second / (1 / np.sinc(power) - 1)))
 
 
 def disagreement(closure: Closure, previous: Evidence, last: Evidence) -> tuple[float, float]:
@@ -64,7 +90,7 @@ def disagreement(closure: Closure, previous: Evidence, last: Evidence) -> tuple[
     unseen = closure.formula_remainder if last.effective_number < 3 else 0.0
     # The formula is a limit for rare events. Its error for a common one builds up too slowly for two strata to show.
     common = _COMMON_ERROR * min(closure.formula_remainder, 1.0) * closure.last_ratio * last.mean
-    return max(moved, unseen, common), noise
+    return max(moved, unseen, common, closure.ratio_doubt * last.mean), noise
 
 
 class Ledger:

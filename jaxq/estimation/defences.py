@@ -80,7 +80,11 @@ def levy_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: f
             sum(own.growth(at, size / 2) for own in streams.values()) - at * (mean + headroom)
             for at in (theta, 1.01 * theta)
         ]
-        return growths[0] if time == math.inf else (growths[1] - growths[0]) / (0.01 * theta) - rise / time
+        return (
+            growths[0]
+            if time == math.inf or growths[1] > 1e100
+            else (growths[1] - growths[0]) / (0.01 * theta) - rise / time
+        )
 
     thetas = [
         tilting.root(functools.partial(shortfall, time=time), rise / 100, 12)

@@ -4,6 +4,7 @@ The loss rate is E[work] · P(Q + workᵉ − drain > buffer), so there the firs
 """
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -35,9 +36,7 @@ class LindleyProblem(TunableProblem):
     log_factor: float
 
     def walk_for(self, walk: Walk, corridor: Corridor) -> Walk:
-        # The first step is at time 0.
-        steps = np.ceil(self.horizon_for(corridor))
-        return on_course(walk, horizon=steps - 0.5 if steps < math.inf else None)
+        return _within(walk, self.horizon_for(corridor))
 
     def log_score(self, level: float, paths: Batch) -> np.ndarray:
         return np.full(BATCH, self.log_factor)
@@ -65,16 +64,22 @@ class LindleyProblem(TunableProblem):
         return mix(*((1.0, single(factors)) for factors in (at_once, later, middling)))
 
     def exact_tilt(self) -> Tilt | None:
-        """If the queue is stable and its work light-tailed enough."""
-        queue = self.queue
-        if (
-            queue.utilisation >= 1
-            or self.horizon < math.inf
-            or (most_overshoot := _MOST_OVERSHOOT.get(queue.work._tail_kind())) is None
-        ):
+        """If the work is light-tailed enough, and the queue is stable or there is a horizon."""
+        queue, most_overshoot = self.queue, _MOST_OVERSHOOT.get(self.queue.work._tail_kind())
+        if (queue.utilisation >= 1 and self.horizon == math.inf) or most_overshoot is None:
             return None
         work, drain = knots_of(queue.work), knots_of(queue.drain)
-        theta = _cramer_root(work, drain, self.burst)
+        theta, growth = _cramer_root(work, drain, self.burst), 0.0
+        if self.horizon < math.inf:
+            pace = self.corridors[-1].level / self.horizon
+            theta = max(
+                theta,
+                tilting.root(
+                    lambda at: (_growth(work, drain, 1.001 * at) - _growth(work, drain, at)) / (0.001 * at) - pace,
+                    100 * self.burst,
+                ),
+            )
+            growth = _growth(work, drain, theta)
         if theta * tilting.tilted_mean(work, theta, 2) > most_overshoot * tilting.tilted_mean(work, theta):
             return None
         tilted = [(work, theta, queue.work), (drain, -theta, queue.drain), (self.first_work, theta, queue.work)]
@@ -86,20 +91,33 @@ class LindleyProblem(TunableProblem):
             corridors=self.corridors,
             ties=self.ties,
             theta=theta,
+            growth=growth,
+            horizon=self.horizon,
             log_factor=self.log_factor + tilting.log_mgf(self.first_work, theta) + tilting.log_mgf(drain, -theta),
         )
-        return Tilt(problem, self.opening(), theta, problem.log_factor)
+        return Tilt(
+            problem, self.opening(), theta, problem.log_factor + (growth and max(growth, 0.0) * (self.horizon - 1))
+        )
 
 
 @dataclasses.dataclass(kw_only=True)
 class TiltProblem(Problem):
-    """Siegmund's estimator: the walk's own laws are tilted by the root θ of E e^(θ(work − drain)) = 1."""
+    """Siegmund's estimator: the walk's own laws are tilted by the root θ of `growth`, log E e^(θ(work − drain)).
+
+    To reach the level before a `horizon`, θ may have to be larger.
+    """
 
     theta: float
+    growth: float
+    horizon: float
     log_factor: float
 
+    def walk_for(self, walk: Walk, corridor: Corridor) -> Walk:
+        return _within(walk, self.horizon)
+
     def log_score(self, level: float, paths: Batch) -> np.ndarray:
-        return self.log_factor - self.theta * np.asarray(paths.position.height)
+        height, later_steps = np.asarray(paths.position.height), np.asarray(paths.position.time)
+        return self.log_factor - self.theta * height + self.growth * later_steps
 
 
 def lindley_problem(queue: LindleyQueue, measure: Measure, corridors: tuple[Corridor, ...]) -> LindleyProblem:
@@ -126,5 +144,14 @@ def lindley_ties(queue: LindleyQueue, measure: Measure) -> Ties:
     return Ties(is_strict(measure), 1e-5 * float(queue.mean_rate), common_span(queue.work, queue.drain))
 
 
+def _within(walk: Walk, horizon: float) -> Walk:
+    # The first step is at time 0.
+    return on_course(walk, horizon=np.ceil(horizon) - 0.5 if horizon < math.inf else None)
+
+
+def _growth(work: Knots, drain: Knots, theta: float) -> float:
+    return tilting.log_mgf(work, theta) + tilting.log_mgf(drain, -theta)
+
+
 def _cramer_root(work: Knots, drain: Knots, scale: float) -> float:
-    return tilting.root(lambda theta: tilting.log_mgf(work, theta) + tilting.log_mgf(drain, -theta), scale)
+    return tilting.root(functools.partial(_growth, work, drain), scale)
