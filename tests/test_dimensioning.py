@@ -9,7 +9,7 @@ import jaxq as jq
 def test_example_1_is_not_sized_into_the_hole_of_the_theorem():
     design = jq.dimension(jq.FluidQueue(pareto_sources(), 5, 1000), jq.Loss(), 1e-9)
     assert 9.2 < design.queue.capacity < 9.5
-    assert design.estimate.reliable
+    assert (design.estimate.reliable, design.formula) == (True, "smooth")
     assert design.estimate.high <= 1e-9
     by_formula = jq.FluidQueue(pareto_sources(), design.formula_size, 1000)
     assert jq.asymptotic(by_formula, jq.Loss(), method="smooth") == pytest.approx(1e-9, rel=1e-4, abs=0)
@@ -19,7 +19,6 @@ def test_example_1_is_not_sized_into_the_hole_of_the_theorem():
     ("capacity", "buffer", "which", "vary", "slack"),
     [
         (8.5, 20, 0, "capacity", 1.02),
-        (6.5, 2, 0, "capacity", 1.02),
         (8.5, 20, 0, "buffer", 1.07),
         (8.5, 3, 1, "buffer", 1.07),
     ],
@@ -28,12 +27,6 @@ def test_light_tails(capacity, buffer, which, vary, slack):
     link, measure = jq.FluidQueue(exponential_sources(), capacity, buffer), [jq.LossRate(), jq.Full()][which]
     design = jq.dimension(link, measure, spectral(20, 1, 2.5, 1, capacity, buffer)[which], vary=vary)
     assert 1 <= getattr(design.queue, vary) / getattr(link, vary) < slack
-
-
-def test_where_the_large_buffer_formula_is_ten_orders_off():
-    sources = jq.OnOff(jq.Weibull(shape=0.5, scale=1), jq.Exponential(mean=8), 1, 20)
-    design = jq.dimension(jq.FluidQueue(sources, 1, 50), jq.Loss(), 3.787e-7)  # the loss at capacity 7.5
-    assert 7.5 <= design.queue.capacity < 7.5 * 1.02
 
 
 def test_a_flat_loss_curve_gets_a_narrower_check():

@@ -3,7 +3,7 @@ import math
 import mpmath
 import numpy as np
 import pytest
-from helpers import CAPPED, ONE, ZETA, mg1, pareto_sources
+from helpers import CAPPED, ONE, ZETA, exponential_sources, mg1, pareto_sources
 from oracles import spectral
 
 import jaxq as jq
@@ -46,7 +46,7 @@ def test_mm1_and_md1_closed_forms():
 
 @pytest.mark.parametrize("buffer", [4, math.inf])
 def test_one_exponential_source_matches_the_spectral_solution(buffer):
-    link = jq.FluidQueue(pareto_sources(1, rate=2) + jq.Constant(0.5), 1.5, buffer)
+    link = jq.FluidQueue(exponential_sources(1, rate=2) + jq.Constant(0.5), 1.5, buffer)
     loss_rate, full, tail = spectral(1, 1, 2.5, 2, 1, buffer)
     assert_within_stated_error(jq.exact(link, jq.Tail([0, 3])), np.array([tail(0), tail(3)]))
     if buffer < math.inf:

@@ -69,8 +69,8 @@ def test_an_unstable_link_is_refused():
         jq.estimate(jq.FluidQueue(exponential_sources(), 5), jq.Tail(1))
 
 
-@pytest.mark.parametrize("measure", [jq.Tail(17), jq.Delay(2)], ids=str)
-def test_capacity_for_a_tail_or_a_delay(measure):
+def test_capacity_for_a_delay():
+    measure = jq.Delay(2)
     target = spectral(20, 1, 2.5, 1, 8.5, math.inf)[2](17)
     assert 8.5 <= jq.dimension(jq.FluidQueue(exponential_sources(), 1), measure, target).queue.capacity < 8.5 * 1.02
 

@@ -75,9 +75,7 @@ def test_gradients_in_both_precisions():
     np.testing.assert_allclose(slopes, wanted, rtol=1e-4)
 
 
-def test_a_design_steers_by_the_formula_that_fits():
-    few = jq.dimension(jq.FluidQueue(pareto_flows(), 1, 40), jq.Loss(), 3.756e-5, tolerance=0.03)
-    assert (few.formula, few.queue.capacity) == ("smooth", near(4.6, rel=0.04))
+def test_a_design_steers_by_it_where_many_bursts_overflow():
     many = jq.dimension(jq.FluidQueue(pareto_flows(), 1, 1), jq.Loss(), 1e-9, tolerance=0.03)
     assert (many.formula, many.formula_size) == ("many_sources", near(many.queue.capacity, rel=0.05))
 

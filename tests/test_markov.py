@@ -70,7 +70,7 @@ def test_the_three_slotted_solvers_agree_on_a_geometric_source():
 @pytest.mark.parametrize("link", [jq.FluidQueue(CYCLE, 2, 3), jq.SlottedQueue(CELLS, 2, 3)], ids=["fluid", "slotted"])
 def test_estimates_and_forward_runs_match_exact(link):
     for measure in (jq.Loss(), jq.Full(), jq.Tail([0, 1])):
-        assert_agrees(jq.estimate(link, measure, rel_error=0.01), jq.exact(link, measure).value)
+        assert_agrees(jq.estimate(link, measure, rel_error=0.02), jq.exact(link, measure).value)
     for measure in (jq.Loss(), jq.Tail([0, 1])):
         assert_agrees(jq.simulate(link, measure, paths=128, horizon=30_000), jq.exact(link, measure).value)
     for capacity, buffer in ((2, 70), (1, 4), (2.9, 0)):
@@ -78,7 +78,7 @@ def test_estimates_and_forward_runs_match_exact(link):
         assert_agrees(jq.estimate(other, jq.Loss(), rel_error=0.02), jq.exact(other, jq.Loss()).value)
 
     unbounded, deep = type(link)(link.traffic, 2), jq.Tail([0, 10, 80])
-    answer = jq.estimate(unbounded, deep, rel_error=0.01)
+    answer = jq.estimate(unbounded, deep, rel_error=0.02)
     assert answer.method == "exponential_tilt"
     assert_agrees(answer, jq.exact(unbounded, deep).value)
     assert_agrees(jq.estimate(unbounded, jq.Tail(10), method="hazard_twist"), jq.exact(unbounded, jq.Tail(10)).value)

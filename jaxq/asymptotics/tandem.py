@@ -106,7 +106,7 @@ def tail_bounds(queue: TandemQueue, measure: Measure) -> tuple[Array, Array, boo
         raise InputError("traffic", "with heavy tails the bounds are for Stable input alone", "Use exact or estimate")
     low = jnp.exp(_log_heavy_tail(queue, level))
     ratio = 1 + (part.alpha - 1) * (queue.capacity - queue.mean_rate) / (queue._upstream - queue.mean_rate)
-    return jnp.minimum(low, 1.0), jnp.minimum(low * ratio, 1.0), True
+    return jnp.minimum(low, 1.0), jnp.where(part._is_heavy(), jnp.minimum(low * ratio, 1.0), 1.0), True
 
 
 def stretch(queue: TandemQueue) -> Real:

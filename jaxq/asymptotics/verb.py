@@ -1,5 +1,7 @@
 """The verb `asymptotic`."""
 
+import functools
+import operator
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ from jaxq.asymptotics.evaluation import evaluate, warn
 from jaxq.asymptotics.many_sources import log_many_sources
 from jaxq.asymptotics.smooth import log_smooth
 from jaxq.errors import InputError, check_choice
-from jaxq.model.base import is_known
+from jaxq.model.base import is_known, is_traced
 from jaxq.model.levy import levy_parts
 from jaxq.model.measures import LossRate, Measure, is_loss, is_strict, level_of
 from jaxq.model.questions import check_stable
@@ -22,10 +24,11 @@ def _log_large_buffer(queue: Any, measure: Measure) -> Array:
     if is_known(queue._stays_empty()):
         level = jnp.asarray(level_of(queue, measure))
         return jnp.where((level <= 0) & (not is_loss(measure) and not is_strict(measure)), 0.0, -jnp.inf)
-    if isinstance(queue, TandemQueue):
-        return tandem.log_large_buffer(queue, measure)
-    if isinstance(queue, Link) and levy_parts(queue.traffic):
-        return levy_link.log_large_buffer(queue, measure)
+    if isinstance(queue, TandemQueue) or (isinstance(queue, Link) and levy_parts(queue.traffic)):
+        log_value = (tandem if isinstance(queue, TandemQueue) else levy_link).log_large_buffer(queue, measure)
+        # Jumps whose tail is traced count as heavy. If they are not, that formula would be far too low.
+        is_heavy = functools.reduce(operator.or_, (part._is_heavy() for part in levy_parts(queue.traffic)))
+        return jnp.where(is_heavy, log_value, log_smooth(queue, measure)) if is_traced(is_heavy) else log_value
     return (lindley if isinstance(queue, LindleyQueue) else link).log_large_buffer(queue, measure)
 
 

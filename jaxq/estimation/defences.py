@@ -3,7 +3,6 @@
 Each aims at a `rise` of S that takes a time between `least_time` and `horizon`.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -23,6 +22,7 @@ from jaxq.model.levy import fluid_parts
 _MOST_LATE_WAYS = 2
 # The rate at which a long burst begins soon, per typical burst.
 _SOON = 0.1
+_HALVINGS = 12
 
 
 def burst_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: float, horizon: float) -> Twists | None:
@@ -33,9 +33,8 @@ def burst_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: 
     wait = min(corridor.depth / inputs.headroom if inputs.headroom > 0 else 0.0, horizon)
     times = np.array([max(way.time, least_time) for way in ways])
     first_hazards = [hazard_of(bursts._duration, True, times) for bursts in classes]
-    later_hazards = [
-        hazard_of(bursts._duration, False, 0.7 * np.array([way.time for way in ways])) for bursts in classes
-    ]
+    later_times = 0.7 * np.array([way.time for way in ways])
+    later_hazards = [hazard_of(bursts._duration, False, later_times) for bursts in classes]
     parts = []
     for rank, way in enumerate(ways):
         long, pace = way.long, 1 / (times[rank] + wait)
@@ -64,34 +63,34 @@ def levy_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: f
     spare = max(corridor.depth, 1e-2 * rise) / max(headroom, 0.1 * abs(inputs.idle_slope), 1e-300)
     time = min(max(spare, 2 * least_time, 0.1 / rate if rate and corridor.depth > rise else 0.0), horizon, 1e200)
 
-    def beside_the_rest(changed: dict[int, Twist]) -> tuple[float, Twists]:
-        return 1.0, overflowing(
-            inputs.streams, [Long(0, 0, 0, 0)] * len(burst_classes(inputs.queue.traffic)), 0.0, changed
-        )
-
     # A jump that has to wait for the link upstream must also make up for what drains meanwhile.
     size = rise + max(headroom, 0.0) * least_time * (corridor.shallowest <= 0)
-    parts = [beside_the_rest({place: twist}) for place, own in streams.items() for twist in own.jumping(size, time)]
-    mean = sum(own.sign * own.rate * float(own.size.mean) for own in inputs.levy.jumps)
+    theta = _levy_tilt(inputs, list(streams.values()), size / 2, rise, least_time, horizon)
+    changes = [{place: twist} for place, own in streams.items() for twist in own.jumping(size, time)]
+    changes.append({place: own.tilted(theta, size / 2) for place, own in streams.items()})
+    none_long = [Long(0, 0, 0, 0)] * len(burst_classes(inputs.queue.traffic))
+    return mix(*((1.0, overflowing(inputs.streams, none_long, 0.0, changed)) for changed in changes))
 
-    def shortfall(theta: float, time: float) -> float:
-        """The slope in θ of Chernoff's exponent for this time, or for any time its value per unit of time."""
-        growths = [
-            sum(own.growth(at, size / 2) for own in streams.values()) - at * (mean + headroom)
-            for at in (theta, 1.01 * theta)
-        ]
-        return (
-            growths[0]
-            if time == math.inf or growths[1] > 1e100
-            else (growths[1] - growths[0]) / (0.01 * theta) - rise / time
-        )
 
-    thetas = [
-        tilting.root(functools.partial(shortfall, time=time), rise / 100, 12)
-        for time in (math.inf, horizon, least_time or horizon)
-    ]
-    theta = min(max(thetas[0], thetas[1]), thetas[2] if least_time else math.inf)
-    return mix(*parts, beside_the_rest({place: own.tilted(theta, size / 2) for place, own in streams.items()}))
+def _levy_tilt(
+    inputs: Inputs, streams: list[LevyStream], cap: float, rise: float, least_time: float, horizon: float
+) -> float:
+    """Cramér's root with jumps held to `cap`, or the nearest tilt under which the rise takes a time that is allowed."""
+    drain = inputs.headroom + sum(own.sign * own.rate * float(own.size.mean) for own in inputs.levy.jumps)
+
+    def growth(theta: float) -> float:
+        return sum(own.growth(theta, cap) for own in streams) - theta * drain
+
+    def for_time(time: float) -> float:
+        def surplus(theta: float) -> float:
+            higher = growth(1.01 * theta)
+            return higher if higher > 1e100 else (higher - growth(theta)) / (0.01 * theta) - rise / time
+
+        return tilting.root(surplus, rise / 100, _HALVINGS)
+
+    theta = tilting.root(growth, rise / 100, _HALVINGS)
+    theta = max(theta, for_time(horizon)) if horizon < math.inf else theta
+    return min(theta, for_time(least_time)) if least_time else theta
 
 
 def overflowing(

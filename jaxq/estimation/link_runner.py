@@ -21,7 +21,8 @@ from jaxq.model.queues import Link, SlottedQueue, trace_of
 from jaxq.model.tandem import TandemQueue
 from jaxq.model.traffic import parts_of, random_parts
 
-_LEAST_TICKS = 4096
+# With noise the backlog is read at regular ticks. A measure at a given time reads only the last.
+_TICKS, _FEW_TICKS = 4096, 64
 # Stable jumps under this share of the smallest distance asked about become noise.
 _CUTOFF = 0.025
 
@@ -101,8 +102,9 @@ def _corners(time: np.ndarray, slope: np.ndarray, backlog: np.ndarray) -> tuple[
     """Places along the log, with a fractional one wherever the buffer fills or empties, and the backlog at each."""
     rise, free_rise = np.diff(backlog), slope[:-1] * np.diff(time)
     share = np.divide(rise, free_rise, out=np.zeros_like(rise), where=free_rise != 0)
-    at = np.flatnonzero((share > 1e-9) & (share < 1 - 1e-9))
-    return np.insert(np.arange(float(len(time))), at + 1, at + share[at]), np.insert(backlog, at + 1, backlog[at + 1])
+    at = np.flatnonzero((share > 0) & (share < 1 - 1e-9))
+    added = np.maximum(at + share[at], np.nextafter(at, np.inf))
+    return np.insert(np.arange(float(len(time))), at + 1, added), np.insert(backlog, at + 1, backlog[at + 1])
 
 
 def link_runner(
@@ -113,25 +115,25 @@ def link_runner(
         raise InputError("traffic", "nothing in it is random, so there is nothing to simulate", "Use estimate")
     link = queue._whole if isinstance(queue, TandemQueue) else queue
     gap = max(float(queue._upstream - queue.capacity), 0.0) if isinstance(queue, TandemQueue) else None
-    spreads = [
-        part.scale / _CUTOFF * (horizon / _LEAST_TICKS) ** (1 / part.alpha) for part in parts_of(link.traffic, Stable)
-    ]
-    levels = np.ravel(level_of(queue, measure) if measure and not is_loss(measure) else [])
-    distances = np.array([link.buffer, *levels, *(link.buffer - levels), *spreads])
-    distance = distances[distances > 0].min(initial=math.inf)
-    inputs = inputs_of(link, cutoff=_CUTOFF * distance, backward=False, theta=0.0)
-    noise = None
+    distance = _least_distance(link, measure, horizon)
+    inputs, noise = inputs_of(link, cutoff=_CUTOFF * distance, backward=False, theta=0.0), None
     if inputs.variance:
-        # Two nodes see one bridge under two drifts, whose lowest points are only each exact. A short tick ties them.
-        tick = min(
-            horizon / (64 if measure and has_horizon(measure) else _LEAST_TICKS),
-            distance / (10 * gap) if gap else math.inf,
-        )
-        tick = middle / math.ceil(
-            middle / (min(tick, inputs.tick(float(link.buffer))) if 0 < link.buffer < math.inf else tick)
-        )
-        middle, horizon = (round(time / tick) * tick for time in (middle, horizon))
-        noise = Noise(*np.array([inputs.variance, tick, 0.0]))
-    return LinkRunner(
-        queue, key, horizon, middle, on_course(inputs.walk(), noise), inputs.smallest_burst(distance), gap
-    )
+        ticks = [horizon / (_FEW_TICKS if measure and has_horizon(measure) else _TICKS)]
+        if 0 < link.buffer < math.inf:
+            ticks.append(inputs.tick(float(link.buffer)))
+        if gap:
+            # Two nodes see one bridge under two drifts. Each lowest point is exact, and a short tick ties the two.
+            ticks.append(distance / (10 * gap))
+        half = math.ceil(middle / min(ticks))
+        noise = Noise(*np.array([inputs.variance, middle / half, 0.0]))
+        middle, horizon = half * noise.tick, 2 * half * noise.tick
+    walk = on_course(inputs.walk(), noise)
+    return LinkRunner(queue, key, horizon, middle, walk, inputs.smallest_burst(distance), gap)
+
+
+def _least_distance(link: Link, measure: Measure | None, horizon: float) -> float:
+    """Between a level and the ends of the buffer. It is held down so that a path has many stable jumps."""
+    levels = np.ravel(level_of(link, measure) if measure and not is_loss(measure) else [])
+    spreads = [part.scale * (horizon / _TICKS) ** (1 / part.alpha) for part in parts_of(link.traffic, Stable)]
+    distances = np.array([link.buffer, *levels, *(link.buffer - levels), *np.divide(spreads, _CUTOFF)])
+    return distances[distances > 0].min(initial=math.inf)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxq.errors import InputError
 from jaxq.estimation.problem import Corridor, Problem
 from jaxq.estimation.twists import Twists, log_sum
 from jaxq.kernels import passage
@@ -114,7 +115,9 @@ def _batch(
         could_draw = goes_as_high & (lowest[hits, None] >= twist_floors)
         log_ratios = np.where(could_draw, outcome.features.times(coefficients, hits), -np.inf)
         rows = outcome.features.rows(hits) if with_features else None
-        found.append(Hits(log_scores[hits] - log_sum(log_ratios), lowest[hits], rows))
+        if not np.isfinite(log_values := log_scores[hits] - log_sum(log_ratios)).all():
+            raise InputError("queue", "a path's weight is beyond the range of a float", "State it in units nearer to 1")
+        found.append(Hits(log_values, lowest[hits], rows))
     return found, int(np.asarray(batch.position.steps).sum()) + passage.BATCH * max(walk.clocks, 1)
 
 

@@ -1,13 +1,11 @@
 """The ways for a link to overflow that its defensive twists aim at."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy import special
 
-from jaxq.asymptotics.guide import is_crowded
-from jaxq.asymptotics.leaning import all_ways
+from jaxq.asymptotics.guide import is_crowded, ways_of
 from jaxq.kernels.sampler import hazard_of
 from jaxq.model.bursts import burst_classes
 from jaxq.model.queues import Link
@@ -31,8 +29,8 @@ class Way(NamedTuple):
 
 def likeliest_ways(queue: Link, level: float, horizon: float) -> list[Way]:
     """The best few, and for each class the best in which it does most of the work. The best comes first."""
-    headroom = float(queue.capacity - queue.mean_rate)
-    long, time, theta, merit = (_crowds if is_crowded(queue, level) else _terms)(queue, headroom, level)
+    ways = ways_of(queue, level)
+    long, time, theta, merit = _crowds(queue, level) if is_crowded(queue, level, ways) else _terms(ways, level)
     merit = np.where(time <= horizon, merit, -np.inf)
     order = np.argsort(-merit, kind="stable")
     work = long[order] * [float(bursts.rate) for bursts in burst_classes(queue.traffic)]
@@ -44,15 +42,13 @@ def likeliest_ways(queue: Link, level: float, horizon: float) -> list[Way]:
     return [Way(long[i], time[i], theta[i], merit[i]) for i in chosen]
 
 
-def _terms(queue: Link, headroom: float, level: float) -> tuple[np.ndarray, ...]:
-    """The terms of the smooth formula."""
-    ways = jax.device_get(all_ways(queue.traffic, np.float64(headroom), np.float64(level)))
+def _terms(ways: Any, level: float) -> tuple[np.ndarray, ...]:
     return ways.long, level / ways.excess, ways.theta, ways.log_probability + np.log(ways.excess)
 
 
-def _crowds(queue: Link, headroom: float, level: float) -> tuple[np.ndarray, ...]:
+def _crowds(queue: Link, level: float) -> tuple[np.ndarray, ...]:
     """On each time scale, Chernoff's way to have more long bursts than usual: in all the classes, or in one."""
-    classes = burst_classes(queue.traffic)
+    classes, headroom = burst_classes(queue.traffic), float(queue.capacity - queue.mean_rate)
     lift, most, active = np.array([(bursts._lift, bursts._most_active, bursts._mean_active) for bursts in classes]).T
     spread = np.sqrt(active @ lift**2)
     chosen = np.vstack([np.ones(len(classes)), np.eye(len(classes))])

@@ -37,6 +37,10 @@ class Levy(Traffic):
     def _tail_kind(self) -> TailKind:
         """That of Π."""
 
+    def _is_heavy(self) -> Any:
+        """Unlike the kind, this may be traced."""
+        return False
+
     def _tail_exponent(self) -> Real:
         return math.inf
 
@@ -72,6 +76,9 @@ class CompoundPoisson(Levy):
 
     def _tail_kind(self) -> TailKind:
         return self.size._tail_kind()
+
+    def _is_heavy(self) -> Any:
+        return self.size._is_heavy()
 
     def _tail_exponent(self) -> Real:
         return self.size._tail_exponent()
@@ -116,6 +123,9 @@ class Stable(Levy):
 
     def _tail_kind(self) -> TailKind:
         return TailKind.POWER if is_traced(self.beta) or self.beta > -1 else TailKind.LIGHT
+
+    def _is_heavy(self) -> Any:
+        return self.beta > -1
 
     def _tail_exponent(self) -> Real:
         return self.alpha if self._tail_kind() == TailKind.POWER else math.inf

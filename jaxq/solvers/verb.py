@@ -28,11 +28,12 @@ _CUT_OFF = 1e-14
 def exact(queue: Queue, measure: Measure) -> Estimate:
     """Solves for `measure` with no random numbers. `low` and `high` span the numerical error.
 
-    It covers a link whose traffic is Markov or memoryless, and a slotted one with a finite buffer and one more source
-    with any periods of whole slots. It also covers a `LindleyQueue` on a lattice; one with an infinite buffer and
-    exponential drains (M/G/1); and a stable `FluidQueue` with one on/off source whose off periods are exponential.
-    And it covers a link or a tandem with Lévy input alone that only jumps up, at a load below 1. The answer is
-    `reliable` if it has four digits.
+    The answer is `reliable` if it has four digits. These are covered:
+
+    - a link whose traffic is Markov or memoryless, and in a finite slotted buffer one more source of any whole periods;
+    - a link or a tandem with Lévy input that only jumps up, at a load below 1;
+    - a stable `FluidQueue` with one on/off source whose off periods are exponential;
+    - a `LindleyQueue` on a lattice, or with an infinite buffer and exponential drains (M/G/1).
 
     Raises:
         InputError: If no solver covers the queue.
@@ -75,9 +76,8 @@ def _solved(queue: Queue, measure: Measure) -> Estimate:
         return answer
     raise InputError(
         "queue",
-        "exact covers only Lindley queues on a lattice, M/G/1 queues with an infinite buffer, Markov or memoryless "
-        "traffic, Lévy input that only jumps up at a load below 1, "
-        "and one on/off source with exponential off periods or, in a finite slotted buffer, whole ones",
+        "exact covers only Markov or memoryless traffic, Lévy input that only jumps up at a load below 1, some single "
+        "sources, M/G/1 queues with an infinite buffer, and Lindley queues on a lattice",
         "Use estimate",
     )
 
@@ -98,9 +98,8 @@ def _markov_modulated(queue: Link, measure: Measure) -> Estimate | None:
             values = slotted.solve(queue, measure, slot_chain(memoryless, negligible), source)
         else:
             values = slabs.solve(queue, measure, fluid_chain(memoryless, negligible))
-        wanted = _CUT_OFF * max(
-            values[is_open].min() / float(queue.mean_rate if isinstance(measure, LossRate) else 1), _SMALLEST
-        )
+        least = values[is_open].min() / float(queue.mean_rate if isinstance(measure, LossRate) else 1)
+        wanted = _CUT_OFF * max(least, _SMALLEST)
         if negligible <= wanted or not parts_of(queue.traffic, Flows):
             break
         negligible = max(wanted / 100, negligible**2)
