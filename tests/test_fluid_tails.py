@@ -52,7 +52,7 @@ def test_two_classes_with_an_infinite_buffer():
 
 def test_a_curve_costs_little_more_than_its_deepest_point():
     link = jq.FluidQueue(pareto_sources(), 5)
-    deepest, curve = (jq.estimate(link, jq.Tail(levels)) for levels in (300, np.geomspace(10, 300, 8)))
+    deepest, curve = (jq.estimate(link, jq.Tail(levels), rel_error=0.1) for levels in (300, np.geomspace(10, 300, 8)))
     assert curve.reliable
     assert curve.steps < 2.5 * deepest.steps
     assert_agrees(deepest, curve.value[-1], curve.std_error[-1])

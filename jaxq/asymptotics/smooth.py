@@ -56,13 +56,13 @@ def log_smooth(queue: Queue, measure: Measure) -> Array:
     at_top = jnp.where(has_infinite_buffer(queue), -jnp.inf, at_top)
 
     def at(queue: Queue, level: Array) -> Array:
-        too_late = at_top
+        too_late, is_out = at_top, (level >= queue.buffer) & is_strict(measure)
         if horizon is not None:
             sunk = level + jnp.maximum(queue.capacity - queue.mean_rate, 0.0) * horizon
             too_late = jnp.maximum(at_top, _terms(queue, sunk, horizon).draining)
-        return _log_tail(_terms(queue, level, horizon), too_late, (level >= queue.buffer) | queue._stays_empty())
+        return _log_tail(_terms(queue, level, horizon), too_late, is_out | queue._stays_empty())
 
-    return at_each_level(at, queue, jnp.maximum(levels, 0.0))
+    return jnp.where((levels <= 0) & (not is_strict(measure)), 0.0, at_each_level(at, queue, jnp.maximum(levels, 0.0)))
 
 
 def log_smooth_tail(queue: Queue, level: float) -> float:
