@@ -56,11 +56,8 @@ def _flows(flows: Flows, time: Array) -> Window:
 
     def cumulant(theta: Array) -> Array:
         a = theta * flows.rate
-        return (
-            flows._mean_active
-            * a
-            * (time + a * jnp.exp(jnp.minimum(log_weights + a * points, _LARGEST_EXPONENT)).sum())
-        )
+        integral = jnp.exp(jnp.minimum(log_weights + a * points, _LARGEST_EXPONENT)).sum()
+        return flows._mean_active * a * (time + a * integral)
 
     return Window(cumulant, jnp.inf)
 
@@ -85,9 +82,8 @@ def _on_off(sources: OnOff, time: Array) -> Window:
         (_, on_gap), (off_transform, off_gap) = on.transform(shift - a), off.transform(shift)
         coupling = (a / (s * (s - a))) ** 2 * on_gap * off_gap / (off_gap + off_transform * on_gap)
         series = (off.mean / s + on.mean / (s - a) - coupling).imag @ (_EULER * (-1.0) ** np.arange(1, len(_EULER) + 1))
-        log_capped = shift * time + jnp.log(
-            jnp.maximum(series / time / cycle, 1e-30) * cycle / (sources.on.mean + sources.off.mean)
-        )
+        share = cycle / (sources.on.mean + sources.off.mean)
+        log_capped = shift * time + jnp.log(share * jnp.maximum(series / time / cycle, 1e-30))
         return sources.count * log_sum(jnp.stack([log_stays[0] + a * time, log_stays[1], log_capped]))
 
     return Window(cumulant, _LARGEST_EXPONENT / (sources.rate * off.mean))
@@ -171,10 +167,8 @@ def _log_power(law: Array, matrix: Array, power: Array) -> Array:
     def square(carry: Any, bit: Array) -> tuple[Any, None]:
         row, log_row, squared, log_squared = carry
         moved, twice = row @ squared + 1e-300, squared @ squared
-        row, log_row = (
-            jnp.where(bit, moved / moved.sum(), row),
-            log_row + jnp.where(bit, log_squared + jnp.log(moved.sum()), 0.0),
-        )
+        row = jnp.where(bit, moved / moved.sum(), row)
+        log_row = log_row + jnp.where(bit, log_squared + jnp.log(moved.sum()), 0.0)
         size = lax.stop_gradient(twice.max()) + 1e-300
         return (row, log_row, twice / size, 2 * log_squared + jnp.log(size)), None
 

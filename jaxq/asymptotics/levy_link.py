@@ -58,9 +58,7 @@ def lundberg_bounds(queue: Link, measure: Measure) -> tuple[Array, Array]:
             "the only bounds for one link with Lévy input are on Tail or Delay, with light tails and a load below 1",
             "Use exact or estimate",
         )
-    level, (theta, _) = (
-        jnp.asarray(level_of(queue, measure)),
-        cramer_lundberg(queue.traffic, queue.capacity - queue.mean_rate),
-    )
+    level = jnp.asarray(level_of(queue, measure))
+    theta, _ = cramer_lundberg(queue.traffic, queue.capacity - queue.mean_rate)
     high = jnp.where(level >= queue.buffer, 0.0, jnp.exp(-theta * level))
     return jnp.where(has_infinite_buffer(queue) & (not parts_of(queue.traffic, CompoundPoisson)), high, 0.0), high

@@ -47,10 +47,8 @@ def log_many_sources(queue: Queue, measure: Measure) -> Array:
         )
     levels = jnp.asarray(level_of(queue, measure), float)
     if is_loss(measure):
-        lost = _log_overflow(queue, levels, _Weights(0.0, 1.0))
-        return log_sum(jnp.stack([lost, safe_log(queue.mean_rate - queue.capacity)])) - jnp.log(
-            loss_unit(queue, measure)
-        )
+        lost = [_log_overflow(queue, levels, _Weights(0.0, 1.0)), safe_log(queue.mean_rate - queue.capacity)]
+        return log_sum(jnp.stack(lost)) - jnp.log(loss_unit(queue, measure))
     if not is_strict(measure):
         return jnp.where(levels <= 0, 0.0, _log_overflow(queue, jnp.maximum(levels, 0.0), _Weights(1.0, 0.0)))
     tail = at_each_level(log_many_sources_tail, queue, levels)
@@ -83,9 +81,8 @@ def _at_likeliest_scale(queue: Link, level: Array, weights: _Weights) -> Array:
         return (points[best], 2 * step / (_SCALES - 2)), points[best] + step * shift
 
     parts = fluid_parts(fixed[0].traffic)
-    time, work = (
-        jnp.stack(sizes).min() for sizes in zip(*((p._burst_time, p._burst_work) for p in parts), strict=True)
-    )
+    time = jnp.stack([part._burst_time for part in parts]).min()
+    work = jnp.stack([part._burst_work for part in parts]).min()
     typical = time / 10 + fixed[1] / (_headroom(fixed[0]) + work**2 / time / (fixed[1] + work))
     _, (_, best) = lax.scan(zoom, (jnp.log(typical), jnp.ones(())), length=2)
     return jnp.where(queue._stays_empty(), -jnp.inf, _at_scale(queue, level, weights, best))

@@ -24,10 +24,6 @@ class Inputs:
     is_loss: bool
 
     @property
-    def variance(self) -> float:
-        return self.levy.variance
-
-    @property
     def headroom(self) -> float:
         return float(self.queue.capacity - self.queue.mean_rate)
 
@@ -57,7 +53,7 @@ class Inputs:
         """The work of one typical burst or jump, in the stream where that is least. Noise alone has no bursts."""
         varying = (part for part in fluid_parts(self.queue.traffic) if part.peak_rate > part._least_rate)
         sizes = [*(float(part._burst_work) for part in varying), *(float(own.size.mean) for own in self.levy.jumps)]
-        return min(sizes, default=min(self.noise_depth, level or math.inf) if self.variance else 1.0)
+        return min(sizes, default=min(self.noise_depth, level or math.inf) if self.levy.variance else 1.0)
 
     def levy_dip(self) -> float:
         """How far jumps and noise commonly let S sink before it rises."""
@@ -66,22 +62,20 @@ class Inputs:
     def tick(self, width: float) -> float:
         """A step of noise that cannot span a corridor of this `width`, and that a tilt does not weigh too unevenly."""
         fall = max(64 * abs(self.headroom), 4 * abs(self.idle_slope) * math.isfinite(self.queue.buffer), 1e-300)
-        return min(width**2 / (64 * self.variance), width / fall)
+        return min(width**2 / (64 * self.levy.variance), width / fall)
 
     @property
     def noise_depth(self) -> float:
         """The height over which noise outweighs the drift."""
-        return self.variance / max(abs(self.headroom), 1e-100)
+        return self.levy.variance / max(abs(self.headroom), 1e-100)
 
 
 def inputs_of(
     queue: Link, *, is_loss: bool = False, cutoff: float = math.nan, backward: bool = True, theta: float | None = None
 ) -> Inputs:
     """`cutoff` is the least jump of stable input. With `theta`, that is the only tilt of the Markov sources."""
-    levy, streams = (
-        as_jump_diffusion(queue.traffic, cutoff),
-        fluid_streams(queue.traffic, backward=backward, theta=theta),
-    )
+    levy = as_jump_diffusion(queue.traffic, cutoff)
+    streams = fluid_streams(queue.traffic, backward=backward, theta=theta)
     if levy.jumps:
         streams.insert(0, PoissonStream(poisson_walk(levy.jumps, is_loss=is_loss), levy.jumps))
     if levy.variance:

@@ -49,10 +49,8 @@ def stable_cutoff(queue: Link | TandemQueue, distance: float, horizon: float, ch
     lacks weighs θⁿ / n! for as long as that takes.
     """
     parts, headroom = parts_of(queue.traffic, Stable), float(queue.capacity - queue.mean_rate)
-    time, theta = (
-        min(distance / max(abs(headroom), 1e-300), horizon),
-        (1 - math.log(min(max(chance, 1e-30), 1))) / distance,
-    )
+    time = min(distance / max(abs(headroom), 1e-300), horizon)
+    theta = (1 - math.log(min(max(chance, 1e-30), 1))) / distance
     if headroom < 0 and horizon < math.inf:
         # The drift alone takes S most of the way, and what counts is the rest.
         spread = max(float(part.scale * horizon ** (1 / part.alpha)) for part in parts)

@@ -39,16 +39,12 @@ class LinkProblem(TunableProblem):
     per_overflow: float | None
 
     def walk_for(self, walk: Walk, corridor: Corridor) -> Walk:
-        horizon, least_time = self.horizon_for(corridor), corridor.level / self.gap
-        noise = None
-        if self.inputs.variance:
-            tick = min(
-                self.inputs.tick(corridor.level + min(corridor.depth, self.inputs.noise_depth)),
-                horizon / 64,
-                least_time / 32 or math.inf,
-            )
-            noise = Noise(*np.array([self.inputs.variance, tick, self.per_overflow is not None]))
-        upstream = Upstream(*np.array([self.gap, least_time])) if self.gap < math.inf else None
+        horizon, noise = self.horizon_for(corridor), None
+        if self.inputs.levy.variance:
+            width = corridor.level + min(corridor.depth, self.inputs.noise_depth)
+            tick = min(self.inputs.tick(width), horizon / 64)
+            noise = Noise(*np.array([self.inputs.levy.variance, tick, self.per_overflow is not None]))
+        upstream = Upstream(*np.array([self.gap, corridor.level / self.gap])) if self.gap < math.inf else None
         return on_course(walk, noise, upstream, np.float64(horizon) if horizon < math.inf else None)
 
     def log_score(self, level: float, paths: Batch) -> np.ndarray:
@@ -101,6 +97,8 @@ def link_problem(
     inputs, headroom = inputs_of(link, is_loss=is_loss(measure), cutoff=cutoff), float(link.capacity - link.mean_rate)
     burst, walk = inputs.smallest_burst(corridors[-1].level), inputs.walk(inputs.starting_high())
     longest = max([isinstance(link, SlottedQueue), *(float(part._burst_time) for part in fluid_parts(link.traffic))])
+    # Lévy input has no memory, and one source is always off when S sinks to a new low.
+    restarts = walk.clocks == len(fluid_parts(link.traffic)) <= 1
     return LinkProblem(
         walk=walk,
         dials=Panel(tuple(inputs.streams)),
@@ -109,7 +107,7 @@ def link_problem(
         burst=burst,
         dip=burst + 2 * abs(headroom) * longest + inputs.levy_dip(),
         log_shape=functools.cache(tail_shape(link, corridors[-1].level)),
-        restarts=walk.clocks == len(fluid_parts(link.traffic)) <= 1,
+        restarts=restarts,
         horizon=float(horizon_of(measure)),
         sinking=headroom,
         least_time=corridors[-1].level / gap,

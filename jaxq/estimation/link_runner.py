@@ -117,7 +117,7 @@ def link_runner(
     gap = max(float(queue._upstream - queue.capacity), 0.0) if isinstance(queue, TandemQueue) else None
     distance = _least_distance(link, measure, horizon)
     inputs, noise = inputs_of(link, cutoff=_CUTOFF * distance, backward=False, theta=0.0), None
-    if inputs.variance:
+    if inputs.levy.variance:
         ticks = [horizon / (_FEW_TICKS if measure and has_horizon(measure) else _TICKS)]
         if 0 < link.buffer < math.inf:
             ticks.append(inputs.tick(float(link.buffer)))
@@ -125,7 +125,7 @@ def link_runner(
             # Two nodes see one bridge under two drifts. Each lowest point is exact, and a short tick ties the two.
             ticks.append(distance / (10 * gap))
         half = math.ceil(middle / min(ticks))
-        noise = Noise(*np.array([inputs.variance, middle / half, 0.0]))
+        noise = Noise(*np.array([inputs.levy.variance, middle / half, 0.0]))
         middle, horizon = half * noise.tick, 2 * half * noise.tick
     walk = on_course(inputs.walk(), noise)
     return LinkRunner(queue, key, horizon, middle, walk, inputs.smallest_burst(distance), gap)

@@ -93,12 +93,8 @@ def _batch(
     coefficients = twists.coefficients(problem.dials)
     twist = np.random.default_rng(key).choice(len(twists), passage.BATCH, p=twists.shares).astype(np.int32)
     twist_floors = problem.ties.boundary(-np.minimum(twists.reach[:, 1], max(corridor.depth for corridor in corridors)))
-    batch, floor, found, last_stop = (
-        passage.start(walk, tables, key, twist),
-        np.maximum(twist_floors[twist], -PLUNGE / 2),
-        [],
-        None,
-    )
+    batch, floor = passage.start(walk, tables, key, twist), np.maximum(twist_floors[twist], -PLUNGE / 2)
+    found, last_stop = [], None
     for corridor in corridors:
         goes_as_high = twists.reach[:, 0] >= corridor.level
         if (stop := problem.stop(corridor.level)) != last_stop:

@@ -97,10 +97,8 @@ class Course(Walk):
             time, slope = jnp.minimum(time, (state.ticks + 1) * self.noise.tick), jnp.zeros_like(slope)
         if self.upstream:
             is_early = state.now < self.upstream.until
-            time, slope = (
-                jnp.where(is_early, jnp.minimum(time, self.upstream.until), time),
-                jnp.where(is_early, 0.0, slope),
-            )
+            time = jnp.where(is_early, jnp.minimum(time, self.upstream.until), time)
+            slope = jnp.where(is_early, 0.0, slope)
         return time if self.horizon is None else jnp.minimum(time, self.horizon), slope
 
     def step(self, state: _State, exponentials: list[Array], proposal: Proposal | None, go: Array) -> Move:

@@ -119,11 +119,12 @@ def _step(
 
 
 def _flowed(backlog: Array, rise: Array, bridge: Bridge | None, buffer: Any) -> tuple[Array, Array]:
-    """The backlog after a step, and the work lost in it. A bridge touches at most one end of the buffer."""
+    """The backlog after a step, and the work lost in it. A bridge can touch both ends only while it rises fast."""
     if bridge is None:
         return jnp.clip(backlog + rise, 0.0, buffer), jnp.maximum(backlog + rise - buffer, 0.0)
     bridge = bridge._replace(rise=bridge.rise + rise)
-    idle, lost = jnp.maximum(-backlog - bridge.lowest, 0.0), jnp.maximum(backlog + bridge.highest - buffer, 0.0)
+    idle = jnp.maximum(-backlog - bridge.lowest, 0.0)
+    lost = jnp.maximum(backlog + jnp.where(bridge.rise > 0, idle, 0.0) + bridge.highest - buffer, 0.0)
     return jnp.clip(backlog + bridge.rise + idle - lost, 0.0, buffer), lost
 
 

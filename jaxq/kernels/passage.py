@@ -77,10 +77,8 @@ def start(walk: Walk, tables: TwistTables, key: Array, twist: Array) -> Batch:
         randoms = as_one_loop(functools.partial(starting_exponentials, count=walk.draws_to_start), key, path)
         state, draw, height, memo, overflow, calm = walk.start(randoms, Proposal(tables, twist))
         position = Position(state, jnp.zeros(len(path)), height, height, height, jnp.zeros(len(path), jnp.int64))
-        first_draws, overflow = (
-            _hazard_bits(draw.hazard[: walk.clocks]),
-            overflow + calm * jnp.maximum(walk.ahead(state)[1], 0.0),
-        )
+        first_draws = _hazard_bits(draw.hazard[: walk.clocks])
+        overflow = overflow + calm * jnp.maximum(walk.ahead(state)[1], 0.0)
         return *lanes_first((position, first_draws, memo)), overflow, _tallied(walk, draw)
 
     position, first_draws, memo, overflow, tally = _by_tiles(tile, jnp.arange(BATCH), twist)

@@ -92,10 +92,8 @@ def _most_drained(traffic: Traffic, headroom: float, time: float) -> float:
     reach = 2 * (headroom + sum(float(part.mean_rate) for part in parts_of(traffic, CompoundPoisson))) * time
     reach += 20 * math.sqrt(brownian_variance(traffic) * time)
     reach += sum(20 * float(part.scale * time ** (1 / part.alpha)) for part in parts_of(traffic, Stable))
-    cells, beyond = (
-        _cells(traffic, reach, 1),
-        sum(math.exp(part._log_jump_excess(reach)) for part in levy_parts(traffic)),
-    )
+    cells = _cells(traffic, reach, 1)
+    beyond = sum(math.exp(part._log_jump_excess(reach)) for part in levy_parts(traffic))
     return min(time * (headroom + beyond + cells.exponent(z).real) + 21 / z for z in np.geomspace(1, 1e4, 40) / reach)
 
 

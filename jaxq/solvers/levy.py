@@ -38,12 +38,9 @@ def solve(queue: Link | TandemQueue, measure: Measure) -> Solution | None:
     if horizon < math.inf or headroom <= 0:
         return None
     if any(part.beta < 1 for part in stable):
-        is_falling = not jumps and all(part.beta == -1 for part in stable) and gap == queue.buffer == math.inf
-        return (
-            Solution("closed_form", np.exp(-_falling_rate(traffic, headroom) * levels), _ROUNDING)
-            if is_falling
-            else None
-        )
+        if jumps or any(part.beta > -1 for part in stable) or min(gap, float(queue.buffer)) < math.inf:
+            return None
+        return Solution("closed_form", np.exp(-_falling_rate(traffic, headroom) * levels), _ROUNDING)
     if gap < math.inf and (tails := _poisson_tandem(traffic, headroom, gap, levels)) is not None:
         return Solution("poisson_series", tails, 100 * _ROUNDING)
 
@@ -78,11 +75,10 @@ def _brownian(
         # The density is proportional to e^(−2 · drain · x), and the loss rate is σ²/2 times its value at the top.
         top, rate = buffer / sigma, 2 * abs(drain)
         mass = top * special.exprel(-rate * top)
-        above = (
-            sigma / 2 / float(loss_unit(queue, measure))
-            if is_loss(measure)
-            else (top - x) * special.exprel(-rate * (top - x))
-        )
+        if is_loss(measure):
+            above = sigma / 2 / float(loss_unit(queue, measure))
+        else:
+            above = (top - x) * special.exprel(-rate * (top - x))
         value = above / mass * np.exp(-rate * x * (drain > 0))
     else:
         value = np.exp(-2 * drain * x)

@@ -35,8 +35,8 @@ class _Step(NamedTuple):
 def solve(queue: Link, measure: Measure, chain: SlotChain, source: OnOff | None) -> np.ndarray:
     """The measure at each level. `chain` drives all the traffic but one `source` with any periods of whole slots."""
     is_infinite, rate = has_infinite_buffer(queue), float(source.rate) if source else 0.0
-    net = np.unique(chain.work) - queue.capacity
-    span = span_of([*np.abs(net).round(12), rate, 0.0 if is_infinite else queue.buffer])
+    net = np.abs(np.unique(chain.work) - queue.capacity)
+    span = span_of([*net[net > 1e-12 * queue.capacity], rate, 0.0 if is_infinite else queue.buffer])
     if span is None:
         raise InputError("queue", "its arrivals, capacity and buffer are not multiples of one amount", "Use estimate")
 
@@ -57,7 +57,7 @@ def solve(queue: Link, measure: Measure, chain: SlotChain, source: OnOff | None)
     if not is_infinite:
         return up_to(round(float(queue.buffer) / span))
     # The tail is exponential, so a buffer far enough above the level changes nothing.
-    level, depth = int(np.max(level_of(queue, measure)) / span) + 1, 16 * int(np.abs(net).max() / span + 1)
+    level, depth = int(np.max(level_of(queue, measure)) / span) + 1, 16 * int(net.max() / span + 1)
     previous, values = np.array(np.inf), up_to(level + depth)
     while np.any(np.abs(values - previous) > 100 * _SETTLED * values):
         previous, values = values, up_to(level + (depth := 2 * depth))
