@@ -25,11 +25,11 @@ for count, link in links.items():
 
 # Each point is the mean of P(Q = x) over a band of levels, from the tails at its two ends.
 edges = np.array([6, 25, 100, 400, 1650])
-tail = jq.estimate(links[20], jq.Tail(edges), rel_error=0.044)
-value = -np.diff(tail.value) / np.diff(edges)
-# The errors of neighbouring tails are positively correlated, so this overstates the interval.
-reach = 1.96 * np.hypot(tail.std_error[:-1], tail.std_error[1:]) / np.diff(edges)
-print(f"P(Q = x) down to {value[-1]:.1e}, to ±{(reach / value).max():.1%}, in {tail.seconds:.0f} s")
+tails = [jq.estimate(links[20], jq.Tail(edge), rel_error=0.045, seed=seed) for seed, edge in enumerate(edges)]
+tail, error, seconds = np.array([(found.value, found.std_error, found.seconds) for found in tails]).T
+value = -np.diff(tail) / np.diff(edges)
+reach = 1.96 * np.hypot(error[:-1], error[1:]) / np.diff(edges)
+print(f"P(Q = x) down to {value[-1]:.1e}, to ±{(reach / value).max():.1%}, in {seconds.sum():.0f} s")
 
 x = np.cbrt(2 * (edges[:-1] * edges[1:]) ** 2 / (edges[:-1] + edges[1:]))  # where 1 / x³ equals its mean over the band
 plot(

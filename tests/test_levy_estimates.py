@@ -89,6 +89,8 @@ def test_a_lindley_queue_after_a_few_steps():
     assert_agrees(jq.estimate(queue, jq.Tail([5, 50, 60], at=60)), tail)
     assert_agrees(jq.simulate(queue, jq.Tail(5, at=60), paths=4096), tail[0])
     assert jq.estimate(queue, jq.Tail(0, at=0)).value == 0
+    reserve = jq.dimension(queue, jq.Tail(0, at=60), 1.5 * law[31:].sum(), vary="level").measure.level
+    assert 30 <= reserve < 31.6
 
 
 def test_either_node_is_sized():

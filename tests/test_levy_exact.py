@@ -129,11 +129,12 @@ def test_the_two_regimes_of_jumps():
     assert jq.asymptotic(jq.FluidQueue(JOBS, 1), jq.Tail(30)) == near(0.5 * math.exp(-15), 2e-3)
 
 
-def test_remark_4_7():
-    found = jq.regime(tandem(jq.CompoundPoisson(0.5, jq.Deterministic(value=1)), 1.3))
-    theta = math.log(found.critical_rate / 0.5)
-    assert 0.5 * math.expm1(theta) == near(theta, 1e-4)
-    assert found.decay_rate == near((1.3 * math.log(1.3 / 0.5) - 0.8) / 0.3, 1e-4)
+@pytest.mark.parametrize(("rate", "first"), [(0.5, 1.3), (0.1, 2)])
+def test_remark_4_7(rate, first):
+    found = jq.regime(tandem(jq.CompoundPoisson(rate, jq.Deterministic(value=1)), first))
+    theta = math.log(found.critical_rate / rate)
+    assert rate * math.expm1(theta) == near(theta, 1e-4)
+    assert found.decay_rate == near((first * math.log(first / rate) - first + rate) / (first - 1), 1e-4)
 
 
 def test_theorems_5_3_5_5_and_5_7():

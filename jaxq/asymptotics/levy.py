@@ -75,7 +75,8 @@ def cramer_root(growth: Curve, headroom: Real, guess: Array) -> Array:
 
 def tilt_for_rate(growth: Curve, rate: Real, guess: Array) -> Array:
     """The θ under which the input runs at `rate` above its mean."""
-    return rising_root(lambda theta: jax.grad(growth)(theta) - rate, guess)
+    # The slope is at least the chord, which still shows where `growth` is held down against overflow.
+    return rising_root(lambda theta: jnp.maximum(jax.grad(growth)(theta), growth(theta) / theta) - rate, guess)
 
 
 @compiled

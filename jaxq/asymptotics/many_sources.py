@@ -103,7 +103,9 @@ def _at_scale(queue: Link, level: Array, weights: _Weights, log_spare_time: Arra
         cumulant = jax.vmap(lambda theta: sum(own.cumulant(theta) for own in windows))(theta)
         below, at, above = cumulant - theta * (excess + queue.mean_rate * time)
         slope, curvature = (above - below) / (2 * _STEP), jnp.maximum((above - 2 * at + below) / _STEP**2, 1e-6)
-        step = jnp.where(is_newton, jnp.clip(-slope / curvature, -0.03, 0.03), jnp.where(slope < 0, stride, -stride))
+        # The exponent is convex and starts at 0, so above 0 it is rising, even where it is held down against overflow.
+        is_falling = (slope < 0) & (at < 0)
+        step = jnp.where(is_newton, jnp.clip(-slope / curvature, -0.03, 0.03), jnp.where(is_falling, stride, -stride))
         weight = weights.of_full + weights.of_loss * (level + 1 / theta[1]) / time
         # The 1 under the root keeps the estimate below Chernoff's bound where the normal approximation fails.
         log_value = jnp.minimum(at, 0.0) - jnp.log1p(2 * jnp.pi * curvature) / 2 + jnp.log(weight)

@@ -79,9 +79,12 @@ def _log_tail(terms: _Terms, out_of_reach: Array, is_zero: Array) -> Array:
 def _terms(queue: Any, level: Real, horizon: Array | None = None) -> _Terms:
     headroom, level = jnp.asarray(queue.capacity - queue.mean_rate, float), jnp.asarray(level, float)
     if isinstance(queue, LindleyQueue):
-        return _lindley_terms(queue, headroom, level)
+        return _lindley_terms(queue, headroom, level, horizon)
     gap, whole_level = (gap_of(queue), level * stretch(queue)) if isinstance(queue, TandemQueue) else (None, level)
-    terms = _fluid_terms(all_ways(queue.traffic, headroom, whole_level), headroom)
+    ways = all_ways(queue.traffic, headroom, whole_level)
+    if horizon is not None:
+        ways = ways._replace(log_probability=jnp.where(level <= horizon * ways.excess, ways.log_probability, -jnp.inf))
+    terms = _fluid_terms(ways, headroom)
     if not levy_parts(queue.traffic):
         return terms
     log_many = log_many_jumps(queue.traffic, headroom, level, gap, horizon)
@@ -103,11 +106,17 @@ def _fluid_terms(ways: Ways, headroom: Real) -> _Terms:
 
 
 @compiled
-def _lindley_terms(queue: LindleyQueue, headroom: Real, level: Real) -> _Terms:
+def _lindley_terms(queue: LindleyQueue, headroom: Real, level: Real, horizon: Array | None) -> _Terms:
     """One large arrival, plus Kingman's term for many that are each under half the level."""
-    theta = exponent(on_grid(queue.work, level / 2 + 2 * queue.mean_rate), on_grid(queue.drain))
+    work, drain = on_grid(queue.work, level / 2 + 2 * queue.mean_rate), on_grid(queue.drain)
+    theta = jnp.where(headroom > 0, exponent(work, drain), 0.0)
     log_one = log_stop_loss(queue.work, level + queue.capacity)
-    log_many = jnp.where(headroom > 0, -theta * level, 0.0)
+    log_many = -theta * level
+    if horizon is not None:
+        # Chernoff's bound, under tilts that get there sooner.
+        tilts = theta + jnp.geomspace(1e-2, 1e2, 40) / (level + queue.mean_rate)
+        growth = jax.vmap(lambda tilt: safe_log(work.mgf(tilt) * jnp.maximum(drain.mgf(-tilt), 1e-12)))(tilts)
+        log_many = jnp.minimum(log_many, (horizon * jnp.maximum(growth, 0.0) - tilts * level).min())
     log_loss_rate = log_sum(jnp.stack([log_one, log_many + safe_log(jnp.minimum(jnp.abs(headroom), queue.mean_rate))]))
     log_full = log_sum(jnp.stack([queue.work.log_survival(level + queue.capacity), log_many]))
     return _Terms(jnp.minimum(log_loss_rate, jnp.log(queue.mean_rate)), log_full, _over(log_one, headroom))
