@@ -1,7 +1,10 @@
 """Hand-written Numba loops for the same work as jaxq's kernels."""
 
+import math
+
 import numba
 import numpy as np
+from scipy import optimize, special
 
 
 @numba.njit(nogil=True, fastmath=True, error_model="numpy")
@@ -106,3 +109,19 @@ def flow_loss(rng, paths, horizon, arrival_rate, alpha, capacity, buffer):
                 ends[node] = end
         losses[path] = lost
     return losses, events
+
+
+def capacity_by_brentq(count, alpha, off_mean, rate, buffer, target):
+    """The smooth formula for Pareto sources with a minimum of 1, solved in logs to the same five digits."""
+    on_mean = alpha / (alpha - 1)
+    busy = on_mean / (on_mean + off_mean)
+    mean_rate, long = count * rate * busy, np.arange(count + 1)
+    rates, ways = mean_rate + long * rate * (1 - busy), special.comb(count, long)
+
+    def gap(log_capacity):
+        excess = np.maximum(rates - math.exp(log_capacity), 1e-30)
+        time = buffer / excess
+        chance = busy * np.where(time > 1, time ** (1 - alpha) / alpha, 1 - time / on_mean)
+        return math.log((excess * ways * chance**long * (1 - chance) ** (count - long)).sum() / (mean_rate * target))
+
+    return math.exp(optimize.brentq(gap, math.log(mean_rate), math.log(count * rate), xtol=1e-5))

@@ -7,7 +7,7 @@ import sys
 import jax
 from harness import CORES
 
-TOPICS = ("on_off", "flows", "lindley", "tandem")
+TOPICS = ("on_off", "flows", "lindley", "tandem", "planning")
 
 if __name__ == "__main__":
     print(f"{CORES} cores, {jax.default_backend()}, Python {platform.python_version()}, JAX {jax.__version__}\n")

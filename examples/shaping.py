@@ -29,7 +29,7 @@ print(f"The critical rate is {critical:.3g}. With no first link the buffer is {u
 for capacity, level in zip(first, needed, strict=True):
     print(f"first link {capacity:4}: buffer {level:4.1f}, which saves {1 - level / unshaped:.0%}")
 
-design = jq.dimension(jq.TandemQueue(jobs, [2, 1]), jq.Tail(20), TARGET, node=1, tolerance=0.03)
+design = jq.dimension(jq.TandemQueue(jobs, [2, 1]), jq.Tail(20), TARGET, vary="capacity_1", tolerance=0.03)
 print(f"The fastest first link for a buffer of 20, by simulation: {design.queue.capacities[0]:.3f}")
 plot(
     "shaping",

@@ -4,7 +4,10 @@ from .asymptotics.bounding import Bounds as Bounds, bounds as bounds
 from .asymptotics.decay import decay_exponent as decay_exponent
 from .asymptotics.tandem import Regime as Regime, regime as regime
 from .asymptotics.verb import asymptotic as asymptotic
-from .dimensioning.verb import Design as Design, dimension as dimension
+from .dimensioning.design import Check as Check, Design as Design
+from .dimensioning.formula_verb import dimension_by_formula as dimension_by_formula
+from .dimensioning.frontier import Frontier as Frontier, frontier as frontier
+from .dimensioning.verb import dimension as dimension
 from .errors import (
     AssumptionWarning as AssumptionWarning,
     InputError as InputError,
@@ -14,6 +17,7 @@ from .errors import (
 from .estimation.forward import Simulation as Simulation, simulate as simulate
 from .estimation.paths import SamplePath as SamplePath, sample_path as sample_path
 from .estimation.verb import estimate as estimate
+from .fleets.verb import FleetRun as FleetRun, dimension_fleet as dimension_fleet
 from .model.bursts import Flows as Flows, OnOff as OnOff
 from .model.composite import Capped as Capped, Mixture as Mixture, Scaled as Scaled
 from .model.continuous import (
@@ -39,5 +43,6 @@ from .model.tandem import TandemQueue as TandemQueue
 from .model.trace import Trace as Trace
 from .model.traffic import Constant as Constant
 from .scenario.files import load as load
+from .sensitivities.verb import Sensitivity as Sensitivity, sensitivity as sensitivity
 from .solvers.verb import exact as exact
 from .traces.reading import read_trace as read_trace

@@ -103,7 +103,7 @@ def test_the_other_verbs(run):
         ("estimate link.toml --full --within 4MB", 2, "scenario has none"),
         ("estimate link.toml --loss --rel-error nan", 2, "NaN"),
         ("estimate units.toml --loss", 2, "queue.capacity: it is missing"),
-        ("dimension link.toml --loss 1e-9 --vary bufer", 2, 'Did you mean "buffer"'),
+        ("dimension link.toml --loss 1e-9 --vary bufer", 2, "Did you mean 'buffer'"),
         ("dimension packets.csv --loss 1e-2 --size-column Length", 2, "finite buffer"),
         ("estimate link.toml --los", 2, "--los"),
         ("dimension link.toml --tail 5", 2, "--target"),

@@ -11,7 +11,7 @@ def test_example_1_is_not_sized_into_the_hole_of_the_theorem():
     assert 9.2 < design.queue.capacity < 9.5
     assert (design.estimate.reliable, design.formula) == (True, "smooth")
     assert design.estimate.high <= 1e-9
-    by_formula = jq.FluidQueue(pareto_sources(), design.formula_size, 1000)
+    by_formula = jq.FluidQueue(pareto_sources(), design.formula_sizes["capacity"], 1000)
     assert jq.asymptotic(by_formula, jq.Loss(), method="smooth") == pytest.approx(1e-9, rel=1e-4, abs=0)
 
 

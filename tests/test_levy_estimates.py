@@ -99,7 +99,9 @@ def test_either_node_is_sized():
     second = jq.dimension(jq.TandemQueue(JOBS, [1.5, 0.1]), measure, target).queue.capacities
     assert second[0] == 1.5
     assert 1 < second[1] < 1.02
-    first = jq.dimension(jq.TandemQueue(JOBS, [9, 1]), measure, target, node=1, tolerance=0.04).queue.capacities
+    first = jq.dimension(
+        jq.TandemQueue(JOBS, [9, 1]), measure, target, vary="capacity_1", tolerance=0.04
+    ).queue.capacities
     assert 1.47 < first[0] < 1.5
     with pytest.raises(jq.TargetError, match="however fast node 1 is"):
-        jq.dimension(queue, measure, 0.01, node=1)
+        jq.dimension(queue, measure, 0.01, vary="capacity_1")

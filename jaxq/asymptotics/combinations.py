@@ -44,8 +44,12 @@ def lifts(classes: Sequence[Bursts]) -> Array:
 
 
 def counts_of(classes: Sequence[Bursts]) -> np.ndarray:
-    """Infinite for flows."""
-    return np.array([bursts._most_active for bursts in classes], float)
+    """The most that each class has room for. Infinite for flows."""
+    return np.array([bursts._room for bursts in classes], float)
+
+
+def _actual_counts(classes: Sequence[Bursts]) -> Array:
+    return jnp.asarray([bursts._most_active for bursts in classes], float)
 
 
 def log_long_probabilities(classes: Sequence[Bursts], time: Real) -> Array:
@@ -55,7 +59,7 @@ def log_long_probabilities(classes: Sequence[Bursts], time: Real) -> Array:
     """
 
     def log_long(bursts: Bursts) -> Array:
-        is_flows = bursts._most_active == math.inf
+        is_flows = bursts._room == math.inf
         log = jnp.log(bursts._mean_active / (1 if is_flows else bursts._most_active))
         return jnp.clip(log + bursts._duration.log_excess_survival(time), LOG_ZERO, None if is_flows else -1e-30)
 
@@ -65,8 +69,10 @@ def log_long_probabilities(classes: Sequence[Bursts], time: Real) -> Array:
 def log_no_others(classes: Sequence[Bursts], long: Array, log_long: Array) -> Array:
     """log P(no more bursts are long than `long`, of shape (combinations, classes))."""
     terms = [
-        -jnp.exp(log_long[:, i]) if count == math.inf else (count - long[:, i]) * jnp.log(-jnp.expm1(log_long[:, i]))
-        for i, count in enumerate(counts_of(classes).tolist())
+        -jnp.exp(log_long[:, i])
+        if bursts._room == math.inf
+        else (bursts._most_active - long[:, i]) * jnp.log(-jnp.expm1(log_long[:, i]))
+        for i, bursts in enumerate(classes)
     ]
     return jnp.stack(terms).sum(0)
 
@@ -76,7 +82,7 @@ def combinations(classes: Sequence[Bursts], headroom: Real, level: Real, *, mini
     counts = counts_of(classes)
     if math.prod((counts + 1).tolist()) <= _MOST_LISTED:
         long = jnp.asarray(list(np.ndindex(*counts.astype(int) + 1)), dtype=float)
-        return Combinations(long, _log_ways(jnp.asarray(counts)[None], long).sum(-1))
+        return Combinations(long, _log_ways(_actual_counts(classes)[None], long).sum(-1))
     # A merged combination is its members' weighted mean, so holding it fixed leaves first derivatives as they are.
     return _merged(*lax.stop_gradient((tuple(classes), headroom, level)), minimal)
 
@@ -91,7 +97,7 @@ def least_exponent_sum(classes: Sequence[Bursts], headroom: Real) -> Array:
     cost, lift = jnp.full(cells + 1, jnp.inf).at[0].set(0.0), jnp.zeros(cells + 1)
     for sources, own_lift in zip(classes, lifts(classes), strict=True):
         # Bundles of 1, 2, 4, … sources can make up any number of them.
-        count = int(min(sources._most_active, _MOST_LONG_FLOWS))
+        count = int(min(sources._room, _MOST_LONG_FLOWS))
         bundles = [2**power for power in range(count.bit_length() - 1)]
         for size in [*bundles, count - sum(bundles)]:
             costs = jnp.concatenate([cost, cost + size * (sources._duration._tail_exponent() - 1)])
@@ -103,7 +109,7 @@ def least_exponent_sum(classes: Sequence[Bursts], headroom: Real) -> Array:
 
 
 def _merged(classes: Sequence[Bursts], headroom: Real, level: Real, minimal: bool) -> Combinations:
-    counts, lift = jnp.asarray(counts_of(classes)), lifts(classes)
+    counts, lift = _actual_counts(classes), lifts(classes)
     # More flows than these are too unlikely to matter.
     ample = jnp.stack([2 * bursts._mean_active for bursts in classes]) + 4 * jnp.maximum(headroom, 0.0) / lift + 40
     most_lift = jnp.where(counts < jnp.inf, counts, ample) @ lift

@@ -23,14 +23,24 @@ R = TypeVar("R")
 
 
 def evaluate(formula: Callable[[Any, Any], R], queue: Any, measure: Any) -> R:
-    """`formula(queue, measure)` in the caller's precision. Plain numbers are worked in 64 bits and then rounded."""
+    """`formula(queue, measure)` for a checked question, in the caller's precision."""
     check_question(queue, measure)
+    check_has_formula(queue)
+    checked = at_last_node if is_traced((queue, measure)) else checked_question
+    return in_callers_precision(lambda *question: formula(*checked(*question)), queue, measure)
+
+
+def check_has_formula(queue: Any) -> None:
     if trace_of(queue):
         raise InputError("traffic", "no formula covers a Trace", "Use estimate, which replays it exactly")
-    if is_traced((queue, measure)):
-        return formula(*at_last_node(queue, measure))
+
+
+def in_callers_precision(function: Callable[..., R], *arguments: Any) -> R:
+    """Plain numbers are worked in 64 bits and then rounded."""
+    if is_traced(arguments):
+        return function(*arguments)
     with jax.enable_x64(True), jax.core.eval_context():
-        result = jax.tree.map(np.asarray, formula(*checked_question(queue, measure)))
+        result = jax.tree.map(np.asarray, function(*arguments))
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), result)
 
 

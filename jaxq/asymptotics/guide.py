@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxq.asymptotics.combinations import counts_of, lifts, log_long_probabilities
+from jaxq.asymptotics.combinations import lifts, log_long_probabilities
 from jaxq.asymptotics.leaning import all_ways
 from jaxq.asymptotics.many_sources import has_many_sources_formula, log_many_sources, log_many_sources_tail
 from jaxq.asymptotics.smooth import log_smooth, log_smooth_tail
@@ -41,7 +41,7 @@ def is_crowded(queue: Link, level: float, ways: Ways) -> bool:
         return False
     best = _likeliest(ways)
     each = np.exp(log_long_probabilities(classes, level / ways.excess[best]))
-    usual = each * np.nan_to_num(counts_of(classes), posinf=1.0)
+    usual = each * np.nan_to_num([bursts._most_active for bursts in classes], posinf=1.0)
     return bool(usual.sum() > _FEW and usual @ lifts(classes) > ways.long[best] @ lifts(classes) / 2)
 
 

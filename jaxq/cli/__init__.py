@@ -1,5 +1,5 @@
 """The command line. JAX is imported only once the arguments have been understood."""
 
-from jaxq.cli.commands import main
+from jaxq.cli.app import main
 
 __all__ = ["main"]

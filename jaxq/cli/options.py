@@ -2,11 +2,12 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
-Levels = Annotated[list[str] | None, Parameter(consume_multiple=True, allow_leading_hyphen=False)]
+_SEVERAL = Parameter(consume_multiple=True, allow_leading_hyphen=False)
+Words = Annotated[list[str] | None, _SEVERAL]
 Json = Annotated[bool, Parameter(name="--json", help="Print one JSON object, in bytes and seconds.")]
 File = Annotated[Path, Parameter(help="A scenario (.toml or .json), or a trace of times and sizes.")]
 
@@ -31,8 +32,8 @@ class Asked:
     loss_rate: bool = False
     full: bool = False
     within: str | None = None
-    tail: Levels = None
-    delay: Levels = None
+    tail: Words = None
+    delay: Words = None
     node: int | None = None
     at: str | None = None
 
@@ -40,17 +41,17 @@ class Asked:
 @Parameter(name="*", group=Group("Target", sort_key=1))
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Target:
-    """What to meet.
+    """What to meet. Give any number of these.
 
     Args:
         loss: The most work lost, as a fraction.
         loss_rate: The most work lost per unit time or step.
         full: The highest probability of a full buffer.
         within: With --full, count this near to the top as full.
-        tail: A backlog that is to be passed with at most the probability --target.
-        delay: A delay that is to be passed with at most the probability --target.
-        target: The probability for --tail or --delay, or for --vary level.
-        node: With --tail or --delay, which node of a tandem, from 1. By default the last.
+        tail: Backlogs that are to be passed with at most the probability --target.
+        delay: Delays that are to be passed with at most the probability --target.
+        target: The probability for --tail, --delay or --vary level: one for all, or one for each in that order.
+        node: Their node in a tandem, from 1: one for all, or one for each. By default the last.
         at: With --tail or --delay, the time since an empty start. By default the steady state.
     """
 
@@ -58,11 +59,34 @@ class Target:
     loss_rate: str | None = None
     full: float | None = None
     within: str | None = None
-    tail: str | None = None
-    delay: str | None = None
-    target: float | None = None
-    node: int | None = None
+    tail: Words = None
+    delay: Words = None
+    target: Annotated[list[float] | None, _SEVERAL] = None
+    node: Annotated[list[int] | None, _SEVERAL] = None
     at: str | None = None
+
+
+@Parameter(name="*", group=Group("Design", sort_key=1))
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Sizing:
+    """What to choose.
+
+    Args:
+        vary: One or more of capacity (the default), buffer and level, a backlog that is rarely passed. Or count or
+            arrival_rate, for the most that the link admits. Number them where there are several, as in capacity_2.
+        price: What each size costs, as in capacity=3/Gbit/s buffer=0.1/MB, or capacity=3 with no units.
+        limit: The range of a size, as in buffer=1MB..64MB or capacity=..10Gbit/s.
+        option: The sizes on offer, as in buffer=4MB,16MB, or with their prices, as in buffer=4MB:20,16MB:50.
+        budget: Spend up to this, to beat all the targets by as large a factor as it pays for.
+        tolerance: How far above the least size or cost the design may be, as a share of it.
+    """
+
+    vary: Words = None
+    price: Words = None
+    limit: Words = None
+    option: Words = None
+    budget: float | None = None
+    tolerance: float | None = None
 
 
 @Parameter(name="*", group=Group("Queue", sort_key=2))
@@ -89,16 +113,16 @@ class Effort:
     """How hard to work.
 
     Args:
-        rel_error: The interval's half-width, as a share of the value.
+        rel_error: The interval's half-width, as a share of the value. By default 0.05, or 0.1 for elasticities.
         confidence: The interval's confidence.
         seed: The same seed gives the same answer.
-        max_seconds: The time budget. By default 120 for an estimate and 600 for a design.
+        max_seconds: The time budget. By default 120 for an estimate, 300 for elasticities and 600 for a design.
     """
 
-    rel_error: float = 0.05
+    rel_error: float | None = None
     confidence: float = 0.95
     seed: int = 0
     max_seconds: float | None = None
 
-    def arguments(self) -> dict[str, float]:
+    def arguments(self) -> dict[str, Any]:
         return {name: value for name, value in dataclasses.asdict(self).items() if value is not None}

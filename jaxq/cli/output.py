@@ -1,10 +1,9 @@
-"""Tables for people, JSON for scripts, and progress on a terminal."""
+"""Tables for people and JSON for scripts."""
 
 import contextlib
 import dataclasses
 import json
 import math
-import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -13,7 +12,6 @@ from rich.console import Console
 from rich.text import Text
 
 import jaxq
-from jaxq import progress
 from jaxq.cli.question import Question
 from jaxq.errors import AssumptionWarning, InputError
 from jaxq.units import Dimension
@@ -29,34 +27,21 @@ def finish(as_json: bool, data: dict[str, Any], rows: Rows, notes: Sequence[str]
     else:
         console, width = Console(soft_wrap=True), max(len(label) for label, _ in rows)
         for label, text in rows:
-            console.print(Text.assemble((label.ljust(width + 2), "bold"), text))
+            console.print(Text.assemble((label.ljust(width + 2), "bold"), text) if label or text else "")
         if notes:
             console.print(Text.assemble(("\nNot reliable. ", "bold red"), " ".join(notes)))
     return NOT_RELIABLE if notes else 0
 
 
 def show_estimate(question: Question, measure: Any, answer: Any, as_json: bool, confidence: float | None) -> int:
-    rows = queue_rows(question, question.queue) + _estimate_rows(question, measure, answer, confidence)
-    return finish(as_json, _estimate_data(answer), rows, answer.notes)
+    rows = queue_rows(question, question.queue) + estimate_rows(question, measure, answer, confidence)
+    return finish(as_json, estimate_data(answer), rows, answer.notes)
 
 
-def show_design(question: Question, design: Any, vary: str, target: float, as_json: bool, confidence: float) -> int:
-    data = {"capacity": design.queue.capacity, "buffer": design.queue.buffer}
-    if isinstance(design.queue, jaxq.TandemQueue):
-        data["capacities"] = design.queue.capacities
-    dimension = {"capacity": Dimension.RATE, "buffer": Dimension.WORK}.get(vary) or _level(design.measure)[1]
-    ((label, most),) = figure_rows(question, design.measure, "at most {}", target)
-    rows = [("Target", f"{label} {most}"), *queue_rows(question, design.queue)]
-    if vary == "level":
-        data["level"] = _level(design.measure)[0]
-        rows.append(("Level", question.show(data["level"], dimension)))
-    rows += _estimate_rows(question, design.measure, design.estimate, confidence)
-    if design.formula_size is not None and not as_json:
-        with assumption_notes():
-            value = jaxq.asymptotic(design.queue, design.measure, method=design.formula)
-        ((_, says),) = figure_rows(question, design.measure, "says {} for this design", value)
-        rows.append(("Formula alone", f"would have chosen {question.show(design.formula_size, dimension)}, and {says}"))
-    return finish(as_json, data | {"estimate": _estimate_data(design.estimate)}, rows, design.estimate.notes)
+def columns(*lines: Sequence[str]) -> Rows:
+    """A table after an empty row. Its first column is the labels."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return [("", ""), *((line[0], "  ".join(map(str.ljust, line[1:], widths[1:])).rstrip()) for line in lines)]
 
 
 def regime_of(question: Question, measure: Any) -> tuple[Rows, dict[str, Any]]:
@@ -97,7 +82,7 @@ def figure_rows(question: Question, measure: Any, template: str, *figures: Any, 
         return question.show(float(rounded), Dimension.RATE) if has_unit else rounded
 
     if isinstance(measure, jaxq.Tail | jaxq.Delay):
-        levels, dimension = _level(measure)
+        levels, dimension = level_and_dimension(measure)
         name = "backlog" if isinstance(measure, jaxq.Tail) else "delay"
         name += f" at node {measure.node}" if measure.node else ""
         when = "" if measure.at is None else f" after {question.show(measure.at, Dimension.TIME)}"
@@ -108,15 +93,17 @@ def figure_rows(question: Question, measure: Any, template: str, *figures: Any, 
     return [(label, template.format(*map(text, row))) for label, *row in rows]
 
 
-def _level(measure: Any) -> tuple[Any, Dimension]:
+def level_and_dimension(measure: Any) -> tuple[Any, Dimension]:
     return (measure.level, Dimension.WORK) if isinstance(measure, jaxq.Tail) else (measure.time, Dimension.TIME)
 
 
-def _estimate_rows(question: Question, measure: Any, answer: Any, confidence: float | None) -> Rows:
+def estimate_rows(question: Question, measure: Any, answer: Any, confidence: float | None) -> Rows:
     """With no `confidence`, the interval is a solver's numerical error."""
     template, effort = "{}", ""
     if answer.method == "replay":
         effort = f" of {answer.steps:,} arrivals, exact for this trace"
+    elif answer.method == "upper_bound":
+        template, effort = "below {}", ": too small to simulate, so estimated at a smaller size"
     elif answer.method != "exact":
         kind = "numerical error:" if confidence is None else f"{100 * confidence:g}% interval"
         template += f"  ({kind} {{}} to {{}})"
@@ -126,7 +113,7 @@ def _estimate_rows(question: Question, measure: Any, answer: Any, confidence: fl
     return [*rows, ("Method", answer.method.replace("_", " ") + effort)]
 
 
-def _estimate_data(answer: Any) -> dict[str, Any]:
+def estimate_data(answer: Any) -> dict[str, Any]:
     return {field.name: getattr(answer, field.name) for field in dataclasses.fields(answer) if field.repr}
 
 
@@ -138,16 +125,6 @@ def assumption_notes() -> Iterator[list[str]]:
         warnings.simplefilter("always", AssumptionWarning)
         yield notes
     notes += [str(warning.message) for warning in caught if warning.category is AssumptionWarning]
-
-
-@contextlib.contextmanager
-def showing_progress() -> Iterator[None]:
-    """A status line on standard error, if that is a terminal."""
-    if not sys.stderr.isatty():
-        yield
-        return
-    with Console(stderr=True).status("compiling") as status, progress.watching(lambda line: status.update(Text(line))):
-        yield
 
 
 def _plain(value: Any) -> Any:

@@ -1,16 +1,20 @@
 """Turns a file and the options into a queue and a measure."""
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jaxq
 from jaxq.cli.options import Asked, Source, Target
+from jaxq.cli.status import showing_progress
 from jaxq.errors import InputError
 from jaxq.units import Dimension, format_quantity, parse_quantity
 
 _MEASURES = ("loss", "loss_rate", "full", "tail", "delay")
+_FLAGS = ", ".join(f"--{name.replace('_', '-')}" for name in _MEASURES)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,16 +41,13 @@ class Question:
     def show(self, number: Any, dimension: Dimension) -> str:
         return format_quantity(float(number), self._in_this_queue(dimension))
 
-    def measure(self, name: str, asked: Asked | Target) -> Any:
+    def measure(self, name: str, asked: Asked) -> Any:
         if name == "full":
             return jaxq.Full(self.quantity("--within", asked.within, Dimension.WORK) if asked.within else 0.0)
         if name not in ("tail", "delay"):
             return jaxq.Loss() if name == "loss" else jaxq.LossRate()
         kind, dimension = (jaxq.Tail, Dimension.WORK) if name == "tail" else (jaxq.Delay, Dimension.TIME)
-        given = getattr(asked, name) or "0"
-        levels = [
-            self.quantity(f"--{name}", text, dimension) for text in ([given] if isinstance(given, str) else given)
-        ]
+        levels = [self.quantity(f"--{name}", text, dimension) for text in getattr(asked, name)]
         at = None if asked.at is None else self.quantity("--at", asked.at, Dimension.TIME)
         return kind(levels if len(levels) > 1 else levels[0], node=asked.node, at=at)
 
@@ -57,40 +58,55 @@ class Question:
         return Dimension.NONE if dimension == Dimension.TIME else self.work
 
 
-def chosen_measure(asked: Asked | Target, otherwise: str | None = None) -> str:
+def chosen_measure(asked: Asked) -> str:
     """The name of the one measure that was given."""
-    given = [name for name in _MEASURES if (value := getattr(asked, name)) is not None and value is not False]
-    if otherwise and not given:
-        given = [otherwise]
-    if len(given) != 1:
-        flags = ", ".join(f"--{name.replace('_', '-')}" for name in _MEASURES)
-        raise InputError("measure", "more than one is given" if given else "none is given", f"Give one of {flags}")
-    if asked.within is not None and given != ["full"]:
-        raise InputError("--within", "it has a meaning only with --full", "Leave it out")
-    if (asked.node, asked.at) != (None, None) and given[0] not in ("tail", "delay"):
-        raise InputError("--node, --at", "they have a meaning only with --tail or --delay", "Leave them out")
+    given = [name for name in _MEASURES if getattr(asked, name)]
+    if len(given) > 1:
+        raise InputError("measure", "more than one is given", f"Give one of {_FLAGS}")
+    check_measures(given, asked)
     return given[0]
 
 
-def read_question(file: Path, source: Source, vary: str | None = None) -> Question:
-    """`vary` names a size that need not be given, because it is about to be dimensioned."""
-    from jaxq.scenario.files import SUFFIXES, read_scenario
+def check_measures(given: Sequence[str], asked: Asked | Target) -> None:
+    if not given:
+        raise InputError("measure", "none is given", f"Give one of {_FLAGS}")
+    if asked.within is not None and "full" not in given:
+        raise InputError("--within", "it has a meaning only with --full", "Leave it out")
+    if (asked.node, asked.at) != (None, None) and not {"tail", "delay"} & set(given):
+        raise InputError("--node, --at", "they have a meaning only with --tail or --delay", "Leave them out")
+
+
+@contextlib.contextmanager
+def asking(file: Path, asked: Asked, source: Source) -> Iterator[tuple[Question, Any]]:
+    """The question, with progress shown and formulas in double precision."""
+    name = chosen_measure(asked)
+    with showing_progress():
+        import jax
+
+        question = read_question(file, source)
+        with jax.enable_x64(True):
+            yield question, question.measure(name, asked)
+
+
+def read_question(file: Path, source: Source, varied: Sequence[str] = ()) -> Question:
+    """`varied` names sizes that need not be given, because they are about to be dimensioned."""
+    from jaxq.scenario.files import SUFFIXES, read_document, scenario_of
 
     sizes = {name: text for name in ("capacity", "buffer") if (text := getattr(source, name)) is not None}
-    if vary in sizes:
-        raise InputError(f"--{vary}", f"it fixes the {vary}, which is to vary", "Leave it out, or change --vary")
+    for name in set(varied) & set(sizes):
+        raise InputError(f"--{name}", f"it fixes the {name}, which is to vary", "Leave it out, or change --vary")
     if file.suffix.lower() not in SUFFIXES:
         trace = jaxq.read_trace(file, time_column=source.time_column, size_column=source.size_column)
-        return _trace_question(trace, sizes, vary)
+        return _trace_question(trace, sizes, varied)
     if source.time_column or source.size_column:
         raise InputError("--time-column, --size-column", "a scenario has no columns", "Leave them out")
-    return Question(*read_scenario(file, sizes, placeholder=None if vary == "level" else vary))
+    return Question(*scenario_of(read_document(file), sizes, varied))
 
 
-def _trace_question(trace: Any, sizes: dict[str, str], vary: str | None) -> Question:
-    from jaxq.scenario.files import buffer_delay
+def _trace_question(trace: Any, sizes: dict[str, str], varied: Sequence[str]) -> Question:
+    from jaxq.scenario.files import buffer_delay, following
 
-    if "capacity" not in sizes and vary != "capacity":
+    if "capacity" not in sizes and "capacity" not in varied:
         raise InputError("--capacity", "a trace does not say what the capacity is", "Give it")
     units = {parse_quantity(f"--{name}", text)[1] for name, text in sizes.items()}
     work = Dimension.WORK if units & {Dimension.WORK, Dimension.RATE} else Dimension.NONE
@@ -100,4 +116,6 @@ def _trace_question(trace: Any, sizes: dict[str, str], vary: str | None) -> Ques
         buffer = question.quantity("--buffer", sizes.get("buffer", "inf"), Dimension.WORK)
     else:
         buffer = question.buffer_delay * capacity
-    return dataclasses.replace(question, queue=jaxq.FluidQueue(trace, capacity, buffer))
+    return dataclasses.replace(
+        question, queue=jaxq.FluidQueue(trace, capacity, buffer), buffer_delay=following(question.buffer_delay, varied)
+    )

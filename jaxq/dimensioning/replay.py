@@ -1,38 +1,29 @@
 """Sizes a link for a trace, by replaying it through many candidates at once."""
 
+import math
+
 import numpy as np
 
-from jaxq.dimensioning.axis import Axis
-from jaxq.errors import TargetError
+from jaxq.dimensioning.axis import Axis, Bracket
+from jaxq.dimensioning.search import Located
 from jaxq.estimation.replay import replayed
-from jaxq.model.measures import Delay, Full, level_of
+from jaxq.model.measures import level_of
 from jaxq.model.trace import Trace
 
 _CANDIDATES = 64
 _PASSES = 5
 
 
-def least_size(axis: Axis, trace: Trace, target: float) -> float:
-    """The least size that meets `target` on this trace, to about six digits."""
-    if axis.vary == "capacity":
-        low, high = 1e-9 * trace.mean_rate, 1e12 * trace.mean_rate
-    elif isinstance(axis.measure, Delay):
-        low, high = 1e-15 * trace.duration, 2 * float(trace.sizes.sum() / axis.queue.capacity)
-    else:
-        low = 1e-9 * float(trace.sizes.mean())
-        high = 2 * float(trace.sizes.sum() + (axis.measure.within if isinstance(axis.measure, Full) else 0.0))
+def locate_by_replay(axis: Axis, trace: Trace, bracket: Bracket) -> Located:
+    """The least size that meets the target on this trace, to about six digits."""
+    low, high = bracket
     for _ in range(_PASSES):
-        sizes = np.geomspace(low, high, _CANDIDATES)
-        questions = [axis.at(size) for size in sizes]
+        log_sizes = np.linspace(low, high, _CANDIDATES)
+        questions = [axis.at(math.exp(log_size)) for log_size in log_sizes]
         figures = [(queue.capacity, queue.buffer, level_of(queue, measure)) for queue, measure in questions]
-        values = replayed(trace, axis.measure, *np.array(figures).T)
-        if values[-1] > target:
-            raise TargetError(
-                "target",
-                f"no capacity meets {target:.3g}: arrivals that do not fit into an empty buffer already give "
-                f"{values[-1]:.3g}",
-                f"Give a larger buffer; the largest arrival is {trace.sizes.max():.6g}",
-            )
-        first = int(np.argmax(values <= target))
-        low, high = sizes[max(first - 1, 0)], sizes[first]
-    return float(high)
+        values = replayed(trace, questions[0][1], *np.array(figures).T)
+        if values[-1] > axis.target:
+            return Located(high, math.log(values[-1] / axis.target))
+        first = int(np.argmax(values <= axis.target))
+        low, high = log_sizes[max(first - 1, 0)], log_sizes[first]
+    return Located(float(high))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,59 +14,96 @@ from jaxq.dimensioning.axis import Axis, Bracket
 from jaxq.model.base import Real
 from jaxq.model.compiling import compiled
 
-_MOST_STEPS = 100
+# After this many steps every other one is a bisection, so the search always ends.
+_PATIENCE = 16
 _CLOSE = 1e-5
 # Where a formula is exactly 0 its log is held here, so that differences of logs stay finite.
 LEAST_LOG = -1e9
+_OPTIMISER = optax.polyak_sgd(max_learning_rate=1e30, eps=1e-30)
+
+
+class _Trial(NamedTuple):
+    log_size: Array
+    bracket: Bracket
+    steps: Array
+    is_done: Array
+
+
+def _log_value(axis: Axis, log_size: Real) -> Array:
+    return jnp.maximum(GUIDES[axis.guide](*axis.at(jnp.exp(log_size))), LEAST_LOG)
 
 
 @compiled
 def log_formula(axis: Axis, log_size: Real) -> tuple[Array, Array]:
     """The log of the axis's formula, and its slope in the log of the size."""
-
-    def at(log_size: Array) -> Array:
-        return jnp.maximum(GUIDES[axis.guide](*axis.at(jnp.exp(log_size))), LEAST_LOG)
-
-    return jax.jvp(at, (jnp.asarray(log_size),), (jnp.ones_like(log_size),))
+    return jax.jvp(lambda at: _log_value(axis, at), (jnp.asarray(log_size),), (jnp.ones_like(log_size),))
 
 
-def steered(axis: Axis, log_target: float, bracket: Bracket) -> tuple[Axis, float]:
-    """The axis with the formula that suits the queue near its target, and the log of that formula's size."""
-    log_size = solve_formula(axis, log_target, bracket)
-    guide = guide_for(*axis.at(math.exp(log_size)))
-    if guide == axis.guide:
-        return axis, log_size
-    axis = dataclasses.replace(axis, guide=guide)
-    return axis, solve_formula(axis, log_target, bracket, log_size)
+def steered(axis: Axis, bracket: Bracket) -> Axis:
+    """The axis with the formula that suits the queue near its target."""
+    log_size = solve_formula(axis, math.log(axis.target), bracket, close=1e-3)
+    return dataclasses.replace(axis, guide=guide_for(*axis.at(math.exp(log_size))))
 
 
-def solve_formula(axis: Axis, log_target: float, bracket: Bracket, start: float | None = None) -> float:
+def solve_formula(
+    axis: Axis, log_target: float, bracket: Bracket, start: float = math.nan, close: float = _CLOSE
+) -> float:
     """The log of the size at which the formula meets `log_target`, or the nearer end of the bracket.
 
-    Polyak's step on |log formula − log target| is Newton's. The formula has plateaus between its critical rates, so
-    a step that leaves the bracket is replaced by bisection.
+    The loop runs in Python, so that a search compiles its formula only once.
     """
-    low, high = bracket
-    log_size = jnp.asarray(start if start is not None and low < start < high else (low + high) / 2)
-    state = _OPTIMISER.init(log_size)
-    for _ in range(_MOST_STEPS):
-        value, slope = map(float, log_formula(axis, float(log_size)))
-        gap = value - log_target
-        low, high = (float(log_size), high) if gap > 0 else (low, float(log_size))
-        if abs(gap) < _CLOSE or high - low < _CLOSE:
-            break
-        log_size, state = _descend(log_size, state, gap, slope, low, high)
-    return float(log_size)
+    trial = _first_trial(*bracket, start)
+    while not trial.is_done:
+        trial = _next_trial(trial, *log_formula(axis, float(trial.log_size)), log_target, close)
+    return float(trial.log_size)
 
 
-_OPTIMISER = optax.polyak_sgd(max_learning_rate=1e12, eps=1e-300)
+def traced_solution(axis: Axis, bracket: Bracket, start: Real = math.nan, close: float = _CLOSE) -> Array:
+    """`solve_formula` for the axis's target, under `jit`, `vmap` and `grad`. It is right to about `close`."""
+    fixed, ends = lax.stop_gradient((axis, bracket))
+    log_target = jnp.log(fixed.target)
+
+    def solve(_: object, start: Array) -> Array:
+        def step(trial: _Trial) -> _Trial:
+            return _next_trial(trial, *log_formula(fixed, trial.log_size), log_target, close)
+
+        return lax.while_loop(lambda trial: ~trial.is_done, step, _first_trial(*ends, start)).log_size
+
+    def divide(slope_times: object, change: Array) -> Array:
+        slope = slope_times(jnp.ones_like(change))  # type: ignore[operator]
+        return change * jnp.where(slope < 0, 1 / jnp.where(slope < 0, slope, -1.0), 0.0)
+
+    start = jnp.asarray(start, log_target.dtype)
+    root = lax.custom_root(lambda at: _log_value(axis, at) - jnp.log(axis.target), start, solve, divide)
+    near = 2 * _above_rounding(close, root)
+    return jnp.where(root > ends.high - near, bracket.high, jnp.where(root < ends.low + near, bracket.low, root))
 
 
 @compiled
-def _descend(
-    log_size: Array, state: optax.OptState, gap: float, slope: float, low: float, high: float
-) -> tuple[Array, optax.OptState]:
-    update, state = _OPTIMISER.update(jnp.sign(gap) * slope, state, log_size, value=jnp.abs(gap))
-    moved = optax.apply_updates(log_size, update)
+def _first_trial(low: Real, high: Real, start: Real) -> _Trial:
+    log_size = jnp.where((low < start) & (start < high), start, (low + high) / 2)
+    low, high = (end + jnp.zeros_like(log_size) for end in (low, high))
+    return _Trial(log_size, Bracket(low, high), jnp.zeros((), jnp.int32), jnp.zeros((), bool))
+
+
+@compiled
+def _next_trial(trial: _Trial, value: Array, slope: Array, log_target: Real, close: Real) -> _Trial:
+    """Polyak's step on |log formula − log target| is Newton's.
+
+    The formula has plateaus between its critical rates, so a step that leaves the bracket is replaced by bisection.
+    """
+    log_size, gap = trial.log_size, value - log_target
+    low, high = jnp.where(gap <= 0, trial.bracket.low, log_size), jnp.where(gap <= 0, log_size, trial.bracket.high)
+    update, _ = _OPTIMISER.update(jnp.sign(gap) * slope, _OPTIMISER.init(log_size), log_size, value=jnp.abs(gap))
+    moved, close = optax.apply_updates(log_size, update), _above_rounding(close, log_size)
     # Far into an exponential tail Newton's steps are safe but short, so there too bisection is faster.
-    return lax.select((low < moved) & (moved < high) & (jnp.abs(gap) < 100), moved, (low + high) / 2), state
+    is_safe = (low <= moved) & (moved <= high) & (jnp.abs(gap) < 100) & (slope < -1e-9)
+    is_safe &= (trial.steps < _PATIENCE) | (trial.steps % 2 == 0)
+    # Newton's error is about the square of its last step.
+    is_done = (is_safe & (jnp.maximum(jnp.abs(gap), 10 * jnp.abs(update)) ** 2 < 100 * close)) | ~(high - low >= close)
+    log_size = jnp.where(is_safe, moved, jnp.where(is_done, high, (low + high) / 2))
+    return _Trial(log_size, Bracket(low, high), trial.steps + 1, is_done)
+
+
+def _above_rounding(close: Real, log_size: Array) -> Array:
+    return close + 2 * jnp.finfo(log_size.dtype).eps * jnp.abs(log_size)

@@ -1,65 +1,37 @@
 """The verb `dimension`."""
 
 import dataclasses
-import math
+import functools
+import reprlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import jax
-import numpy as np
 
-from jaxq.dimensioning.axis import Axis, typical_rate, widest_bracket
-from jaxq.dimensioning.replay import least_size
-from jaxq.dimensioning.search import Search
-from jaxq.dimensioning.steering import steered
-from jaxq.errors import InputError, TargetError, check_choice
-from jaxq.estimation.replay import replay_estimate, resolution
+from jaxq.dimensioning.brief import checked_brief, varied
+from jaxq.dimensioning.catalogue import checked_offers, priced
+from jaxq.dimensioning.costs import checked_cost
+from jaxq.dimensioning.design import Design
+from jaxq.dimensioning.judge import Judge
+from jaxq.dimensioning.planning import Planner
+from jaxq.errors import InputError
 from jaxq.estimation.verb import checked_goal, checked_run
-from jaxq.model.base import Number, Whole, rechecked
-from jaxq.model.estimate import Estimate
-from jaxq.model.levy import is_rough
-from jaxq.model.measures import Exceedance, Full, LossRate, Measure, is_strict, level_of
-from jaxq.model.questions import (
-    check_measure,
-    check_node,
-    check_question,
-    check_stable,
-    checked_question,
-    checked_queue,
-)
-from jaxq.model.queues import Link, Queue, trace_of
-from jaxq.model.tandem import TandemQueue
-from jaxq.model.trace import Trace
-
-_DEFAULT_TOLERANCE = {"capacity": 0.015, "buffer": 0.05, "level": 0.05}
-# A formula that asks for a vast capacity is more likely flat than right, so the search starts lower and climbs.
-_FARTHEST_START = 1000
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Design:
-    """A queue that meets its target.
-
-    Attributes:
-        queue: The dimensioned queue.
-        measure: The measure, with the level that was found if that was what varied.
-        estimate: Its check, from random numbers that the search never saw. `estimate.high` meets the target.
-        formula: The `method` of `asymptotic` that steered the search; None for a trace.
-        formula_size: The size that this formula alone would have chosen, for comparison.
-    """
-
-    queue: Queue
-    measure: Measure
-    estimate: Estimate
-    formula: str | None = None
-    formula_size: float | None = None
+from jaxq.model.base import Maybe, Number
+from jaxq.model.measures import Measure
+from jaxq.model.questions import checked_queue
+from jaxq.model.queues import Queue
 
 
 def dimension(
     queue: Queue,
-    measure: Measure,
-    target: float,
+    measure: Measure | Sequence[Measure],
+    target: float | Sequence[float],
     *,
-    vary: str = "capacity",
-    node: int | None = None,
+    vary: str | Sequence[str] | None = None,
+    cost: Mapping[str, float] | Sequence[float] | Callable[..., Any] | None = None,
+    limits: Mapping[str, tuple[float | None, float | None]] | None = None,
+    options: Mapping[str, Sequence[float] | Mapping[float, float]] | None = None,
+    budget: float | None = None,
     buffer_delay: float | None = None,
     tolerance: float | None = None,
     rel_error: float = 0.05,
@@ -67,29 +39,36 @@ def dimension(
     seed: int = 0,
     max_seconds: float = 600.0,
 ) -> Design:
-    """The least capacity, buffer or level at which the upper end of the interval for `measure` is at most `target`.
+    """The least or cheapest sizes at which the upper end of the interval for each measure is at most its target.
 
-    A formula steers the search and importance sampling decides. A queue that is fed by a `Trace` is sized by exact
-    replay; if the target is finer than the trace can resolve, the design's estimate is not `reliable`.
+    Formulas steer the search and importance sampling decides. A queue that is fed by a `Trace` is sized by exact
+    replay; if a target is finer than the trace can resolve, its check is not `reliable`.
 
     Args:
-        queue: The queue. Its value of the field that varies is ignored.
-        measure: What the target is for.
-        target: The most that `measure` may be.
-        vary: "capacity", "buffer", or the "level" of `Tail` or `Delay`, such as an insurer's reserve. The capacity of
-            a `LindleyQueue` scales its drain.
-        node: In a tandem, whose capacity varies; by default that of the measured node. For a node before it the design
-            is the fastest that still shapes the traffic enough, and `tolerance` is a share of its lead.
+        queue: The queue. Its values of the sizes that vary are ignored.
+        measure: What the target is for, or a list of measures.
+        target: The most that `measure` may be, or a list with one for each.
+        vary: One or more of "capacity" (the default), "buffer", and the "level" of `Tail` or `Delay`, such as an
+            insurer's reserve. Or alone, for the most that the link admits: the "count" of on/off sources, or the
+            "arrival_rate" of flows or jobs. Where there are several, add a number from 1: "capacity_2" is a tandem's
+            second node, "level_2" belongs to the second measure, and "count_2" to the second class. The capacity of a
+            `LindleyQueue` scales its drain. A node upstream of every target, varied alone, is made as fast as still
+            shapes the traffic enough.
+        cost: The price of a unit of each size, by name or in the order of `vary`. Or a rising function of the sizes,
+            in that order, that JAX can differentiate. Several sizes need one.
+        limits: The least and the most that a size may be, by name. Either may be None.
+        options: The sizes that can be bought, by name: a list, or a dictionary from each size to its price.
+        budget: Spend up to this, to divide all the targets by as large a factor as it pays for.
         buffer_delay: Keep the buffer at this time multiplied by the capacity, as the capacity varies.
-        tolerance: How far above the least size the design may be, as a share of it. By default 1.5% for a capacity
-            and 5% otherwise.
-        rel_error: The widest that the check's interval may be. It is made narrower if the tolerance needs that.
-        confidence: The confidence of the check's interval.
+        tolerance: How far above the least size or cost the design may be, as a share of it. By default 1.5% of one
+            size, or up to 5% of a buffer or level that barely moves the measure, and 2% of a joint cost.
+        rel_error: The widest that a check's interval may be. It is made narrower if the tolerance needs that.
+        confidence: The confidence of each check's interval.
         seed: The same seed gives the same design.
         max_seconds: Give up after this long.
 
     Raises:
-        TargetError: If no size meets the target, or none could be checked in time.
+        TargetError: If the targets conflict or are beyond the limits, or no design could be checked in time.
 
     Example:
         >>> import jaxq as jq
@@ -98,73 +77,24 @@ def dimension(
         >>> print(round(design.queue.capacity), design.estimate.high <= 1e-9)
         9 True
     """
-    check_choice("vary", vary, _DEFAULT_TOLERANCE)
-    target = Number(above=0, below=math.inf if isinstance(measure, LossRate) else 1)("target", target)
-    tolerance = _DEFAULT_TOLERANCE[vary] if tolerance is None else Number(above=0, below=1)("tolerance", tolerance)
-    if buffer_delay is not None:
-        if vary != "capacity" or isinstance(queue, TandemQueue):
-            raise InputError(
-                "buffer_delay", "it has a meaning only when the capacity of one link varies", "Leave it out"
-            )
-        buffer_delay = Number(at_least=0)("buffer_delay", buffer_delay)
+    if options is not None and not (isinstance(options, Mapping) and options):
+        raise InputError("options", f"{reprlib.repr(options)} names no sizes", 'Give {"capacity": [1, 10, 40]}')
+    vary = (list(options) if options else "capacity") if vary is None else vary
+    tolerance = Maybe(Number(above=0, below=1))("tolerance", tolerance)
+    budget = Maybe(Number(above=0))("budget", budget)
     goal, run = checked_goal(rel_error, confidence), checked_run(seed, max_seconds)
     with jax.enable_x64(True):
-        axis = _checked_axis(queue, measure, vary, buffer_delay, node)
-        if trace := trace_of(axis.queue):
-            return _by_replay(axis, trace, target)
-        bracket = widest_bracket(axis, target)
-        axis, by_formula = steered(axis, math.log(target), bracket)
-        search = Search(axis, target, tolerance, goal, run, bracket)
-        is_rate = vary == "capacity" and not axis.is_upstream
-        farthest = math.log(_FARTHEST_START * typical_rate(axis.queue)) if is_rate else math.inf
-        is_noisy = isinstance(axis.queue, Link) and is_rough(axis.queue.traffic)
-        may_be_zero = vary != "capacity" and not isinstance(measure, Full) and not is_noisy
-        if axis.is_upstream and search.estimate(math.exp(bracket.low), goal.rel_error, "trying").high <= target:
-            raise TargetError("target", f"it is met however fast node {node} is", "Vary the measured node instead")
-        if may_be_zero and (check := search.estimate(0.0, goal.rel_error, "trying")).high <= target:
-            size = 0.0
+        brief = checked_brief(checked_queue(queue), measure, target, vary, limits, buffer_delay)
+        named = functools.partial(varied, brief=brief)
+        order = tuple(named("vary", name) for name in ([vary] if isinstance(vary, str) else vary))
+        offers = checked_offers(options, brief) if options else None
+        if offers:
+            prices = priced(offers, cost, order, named)
         else:
-            size, check = search.solve(min(by_formula, farthest))
-        queue, measure = rechecked(axis.whole(size)[0]), rechecked(axis.whole(size)[1])
-        formula_size = float(axis.value(math.exp(by_formula)))
-        return Design(queue=queue, measure=measure, estimate=check, formula=axis.guide, formula_size=formula_size)
-
-
-def _checked_axis(queue: Queue, measure: Measure, vary: str, buffer_delay: float | None, node: int | None) -> Axis:
-    check_measure(measure)
-    if vary == "buffer" and is_strict(measure):
-        raise InputError(
-            "vary",
-            f"a larger buffer only raises {type(measure).__name__}",
-            'Use vary="level" for the backlog or delay that is rarely passed, or ask for Loss',
-        )
-    if vary == "level" and not is_strict(measure):
-        raise InputError("vary", "only Tail and Delay have a level", 'Use vary="buffer"')
-    queue = checked_queue(queue)
-    check_node(queue, measure.node if isinstance(measure, Exceedance) else None)
-    if node is not None:
-        check_node(queue, node := Whole(1, 10**6)("node", node))
-        measured = isinstance(queue, TandemQueue) and isinstance(measure, Exceedance) and measure.node
-        if vary != "capacity" or node > (measured or node):
-            raise InputError(
-                "node", "it must be the measured node or one before it, and its capacity must vary", "Leave it out"
-            )
-    if isinstance(queue, TandemQueue):
-        check_question(queue, measure)
-    # The size that varies is reset, so that the value given for it cannot make the question invalid.
-    axis = Axis(queue, measure, vary, buffer_delay, node=node)
-    queue, measure = axis.whole(float(queue.capacity) if vary == "capacity" else 1.0)
-    last, at_last = checked_question(queue, measure)
-    if np.ndim(level_of(last, at_last)):
-        raise InputError("measure", "it has an array of levels, and a target is for one", "Give one level")
-    if (vary == "level" or axis.is_upstream) and not trace_of(queue):
-        check_stable(last, at_last)
-    return Axis(rechecked(queue), rechecked(measure), vary, buffer_delay, node=node)
-
-
-def _by_replay(axis: Axis, trace: Trace, target: float) -> Design:
-    queue, measure = checked_question(*axis.at(least_size(axis, trace, target)))
-    check = replay_estimate(queue, measure)
-    if target >= resolution(trace, measure):
-        check = dataclasses.replace(check, high=check.value, reliable=True, notes=())
-    return Design(queue=queue, measure=measure, estimate=check)
+            prices = checked_cost(cost, order, named) if cost is not None or len(order) > 1 else None
+        if prices and len(order) == 1 and not brief.lowered_by(order[0]) and brief.held_by(order[0]):
+            raise InputError("cost", f"the design has the most {order[0].name}, not the cheapest", "Leave it out")
+        if budget is not None and prices is None:
+            raise InputError("budget", "there is no cost to hold to it", "Give a cost, or leave the budget out")
+        brief = dataclasses.replace(brief, cost=prices, tolerance=tolerance)
+        return Planner(brief, [Judge(goal, run) for _ in brief.targets], order, offers).design(budget)

@@ -100,7 +100,8 @@ class Ledger:
         self.closure = closure
         self.total, self._previous, self._last = Evidence(), Evidence(), Evidence()
 
-    def add(self, hits: Hits) -> None:
+    def add(self, hits: Hits) -> np.ndarray:
+        """Returns the log of what each path stands for, deeper paths included."""
         log_values = hits.log_values
         if closure := self.closure:
             is_last = hits.lowest < closure.middle
@@ -108,14 +109,19 @@ class Ledger:
             self._last.add(BATCH, log_values[is_last])
             log_values = log_values + is_last * math.log1p(closure.last_ratio)
         self.total.add(BATCH, log_values)
+        return log_values
 
     @property
     def relative_error(self) -> float:
-        """Sampling and closure together. Half the disagreement counts as a standard error."""
+        """Sampling and closure together."""
+        return math.hypot(self.total.relative_error, self.closure_error)
+
+    @property
+    def closure_error(self) -> float:
+        """Over the mean. Half the disagreement counts as a standard error."""
         if not (self.closure and self.total.mean):
-            return self.total.relative_error
-        moved, _ = disagreement(self.closure, self._previous, self._last)
-        return math.hypot(self.total.relative_error, moved / 2 / self.total.mean)
+            return 0.0
+        return disagreement(self.closure, self._previous, self._last)[0] / 2 / self.total.mean
 
     def needs_depth(self, relative_error: float) -> bool:
         """Whether the closure's error is real, and too large for more paths to make up for."""

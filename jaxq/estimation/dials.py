@@ -31,6 +31,10 @@ class Dials(abc.ABC):
         """Settings that cover what these are known to overlook."""
         return settings
 
+    def imitating(self, other: "Dials") -> np.ndarray:
+        """The settings that weigh and score a path as the true law of `other` does, which is of the same shape."""
+        return other.nominal
+
 
 @dataclasses.dataclass(frozen=True)
 class Panel(Dials):
@@ -56,6 +60,11 @@ class Panel(Dials):
     def hedged(self, settings: np.ndarray) -> np.ndarray:
         places = zip(self.parts, slices(len(part.nominal) for part in self.parts), strict=True)
         return np.concatenate([np.empty(0), *(part.hedged(settings[own]) for part, own in places)])
+
+    def imitating(self, other: Dials) -> np.ndarray:
+        assert isinstance(other, Panel)
+        pairs = zip(self.parts, other.parts, strict=True)
+        return np.concatenate([np.empty(0), *(own.imitating(theirs) for own, theirs in pairs)])
 
 
 NO_DIALS = Panel(())

@@ -13,8 +13,7 @@ from jaxq.estimation.closure import Ledger
 from jaxq.estimation.conditional import conditional_problem
 from jaxq.estimation.evidence import Evidence
 from jaxq.estimation.levy import has_stable_input, stable_cutoff
-from jaxq.estimation.lindley import lindley_problem
-from jaxq.estimation.link import link_problem
+from jaxq.estimation.plans import Plan, general_problem
 from jaxq.estimation.problem import Corridor, Tilt, TunableProblem
 from jaxq.estimation.replay import replay_estimate
 from jaxq.estimation.sampling import OutOfTime, Run, sample
@@ -45,10 +44,11 @@ _OUT_OF_TIME = (
 
 @dataclasses.dataclass
 class Estimator:
-    """Answers checked questions. It keeps its `tuned` twist, and tries that first on the next question."""
+    """Answers checked questions. It keeps its last `plan`, and tries its `tuned` twist first on the next question."""
 
     method: str = "auto"
     tuned: Twists | None = None
+    plan: Plan | None = None
 
     def __call__(self, queue: Queue, measure: Measure, goal: Goal, run: Run) -> Estimate:
         began, steps_before = time.monotonic(), run.steps
@@ -80,30 +80,32 @@ class Estimator:
         bias = _STABLE_BIAS * goal.relative_std_error if has_stable_input(queue) else 0.0
         goal = goal._replace(rel_error=goal.rel_error * math.sqrt(1 - (bias / goal.relative_std_error) ** 2), bias=bias)
         try:
-            method, ledgers = self._ledgers(queue, measure, corridors, formula, goal, run)
+            self.plan, ledgers = self._ledgers(queue, measure, corridors, formula, goal, run)
         except OutOfTime:
             return [None] * len(corridors)
-        ceiling = _ceiling(queue, measure)
+        ceiling, method = _ceiling(queue, measure), self.plan.method
         return [
             conclude(ledger, goal, ceiling, method) if ledger.total.effective_number else None for ledger in ledgers
         ]
 
     def _ledgers(
         self, queue: Queue, measure: Measure, corridors: tuple[Corridor, ...], formula: float, goal: Goal, run: Run
-    ) -> tuple[str, list[Ledger]]:
+    ) -> tuple[Plan, list[Ledger]]:
         method, ledgers = self.method, [Ledger() for _ in corridors]
         total = as_geometric_sum(queue) if has_infinite_buffer(queue) and not has_horizon(measure) else None
         # Conditioning on the largest term helps when one large term is how the sum gets large.
         if total and (method == "conditional_monte_carlo" or (method == "auto" and total.law._is_heavy())):
             conditional = conditional_problem(total, corridors)
-            return "conditional_monte_carlo", gather(conditional, conditional.proposal(), ledgers, goal, run)
+            plan = Plan("conditional_monte_carlo", conditional, conditional.proposal())
+            return plan, gather(conditional, plan.proposal, ledgers, goal, run)
         if method == "conditional_monte_carlo":
             raise _unsuited(
                 method,
                 "a steady infinite buffer, and Poisson arrivals or one source with exponential off periods",
             )
 
-        problem = _general_problem(queue, measure, corridors, formula, goal.bias)
+        cutoff = _cutoff(queue, measure, corridors[-1], formula, goal.bias)
+        problem = general_problem(queue, measure, corridors, cutoff)
         is_lindley = isinstance(queue, LindleyQueue)
         may_be_common = method == "auto" and is_lindley and formula > _NOT_RARE / 5 * _ceiling(queue, measure)
         is_common = may_be_common and _is_common(problem, run)
@@ -112,13 +114,14 @@ class Estimator:
         if method == "exponential_tilt" or (method == "auto" and suits_tilt):
             tilt = problem.exact_tilt()
             if tilt and (method == "exponential_tilt" or _has_even_weights(tilt, run)):
-                return "exponential_tilt", gather(tilt.problem, tilt.proposal, ledgers, goal, run)
+                plan = Plan("exponential_tilt", tilt.problem, tilt.proposal)
+                return plan, gather(tilt.problem, tilt.proposal, ledgers, goal, run)
         if method == "exponential_tilt":
             raise _unsuited(method, "a load below 1, and a Lindley queue with light-tailed work or only Markov sources")
 
-        method = "plain" if is_common else method
-        ledgers, self.tuned = strata.solve(problem, goal, run, self.tuned, is_plain=method == "plain")
-        return "plain" if method == "plain" else "hazard_twist", ledgers
+        method = "plain" if is_common or method == "plain" else "hazard_twist"
+        ledgers, self.tuned, proposal, depths = strata.solve(problem, goal, run, self.tuned, is_plain=method == "plain")
+        return Plan(method, problem, proposal, depths, cutoff, goal.bias), ledgers
 
 
 def _groups(queue: Queue, measure: Measure, levels: np.ndarray) -> list[tuple[Corridor, ...]]:
@@ -134,19 +137,12 @@ def _groups(queue: Queue, measure: Measure, levels: np.ndarray) -> list[tuple[Co
     return [group for group in (shared, *((corridor,) for corridor in corridors[len(shared) :])) if group]
 
 
-def _general_problem(
-    queue: Queue, measure: Measure, corridors: tuple[Corridor, ...], formula: float, bias: float
-) -> TunableProblem:
-    if isinstance(queue, LindleyQueue):
-        return lindley_problem(queue, measure, corridors)
+def _cutoff(queue: Queue, measure: Measure, corridor: Corridor, formula: float, bias: float) -> float:
+    if not bias:
+        return math.nan
     assert isinstance(queue, Link | TandemQueue)
-    level, depth, _ = corridors[-1]
-    cutoff = (
-        stable_cutoff(queue, min(level, depth or level), float(horizon_of(measure)), formula, bias)
-        if bias
-        else math.nan
-    )
-    return link_problem(queue, measure, corridors, cutoff)
+    distance = min(corridor.level, corridor.depth or corridor.level)
+    return stable_cutoff(queue, distance, float(horizon_of(measure)), formula, bias)
 
 
 def _is_common(problem: TunableProblem, run: Run) -> bool:

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxq.estimation import tilting
-from jaxq.estimation.dials import PSEUDO_PATHS, fitted_rates
-from jaxq.estimation.streams import Long, Stream
+from jaxq.estimation.dials import PSEUDO_PATHS, Dials, fitted_rates
+from jaxq.estimation.problem import Row
+from jaxq.estimation.streams import Long, Stream, later_then_first
 from jaxq.estimation.twists import long_with_chance
 from jaxq.kernels.poisson import Jumps, PoissonWalk
 from jaxq.kernels.sampler import Knots, knots_of
@@ -68,6 +69,10 @@ class PoissonStream(LevyStream):
     jumps: Sequence[Jumps]
 
     @property
+    def rows(self) -> list[Row]:
+        return later_then_first([own.size for own in self.jumps])
+
+    @property
     def nominal(self) -> np.ndarray:
         return np.asarray(self.walk.settings)
 
@@ -75,6 +80,14 @@ class PoissonStream(LevyStream):
         rates = slice(len(self.jumps))
         per_time = (self.nominal - settings)[:, rates].sum(1)
         return np.insert(np.log(settings / self.nominal), rates.stop, per_time, axis=1), np.zeros(len(settings))
+
+    def imitating(self, other: Dials) -> np.ndarray:
+        """A loss that begins with a jump scores in proportion to the work that its class brings."""
+        assert isinstance(other, PoissonStream)
+        settings, own = other.nominal.copy(), np.asarray(self.walk.overflows)
+        if self.walk.is_loss:
+            settings[len(own) : -1] *= np.divide(other.walk.overflows, own, out=np.ones_like(own), where=own > 0)
+        return settings
 
     def fit(self, totals: np.ndarray, paths: float) -> np.ndarray:
         counts, time, causes = np.split(totals, [len(self.jumps), len(self.jumps) + 1])

@@ -12,7 +12,7 @@ import numpy as np
 from jaxq.asymptotics.guide import tail_shape
 from jaxq.estimation import tilting
 from jaxq.estimation.dials import NO_DIALS
-from jaxq.estimation.problem import Corridor, Problem, Ties, Tilt, TunableProblem
+from jaxq.estimation.problem import Corridor, Problem, Row, Ties, Tilt, TunableProblem
 from jaxq.estimation.twists import Twists, long_with_chance, mix, single
 from jaxq.kernels.course import on_course
 from jaxq.kernels.jumps import LindleyWalk
@@ -33,7 +33,6 @@ _MOST_OVERSHOOT = {TailKind.LIGHT: 100.0, TailKind.CAPPED: 4.0}
 class LindleyProblem(TunableProblem):
     queue: LindleyQueue
     first_work: Knots
-    log_factor: float
 
     def walk_for(self, walk: Walk, corridor: Corridor) -> Walk:
         return _within(walk, self.horizon_for(corridor))
@@ -133,6 +132,7 @@ def lindley_problem(queue: LindleyQueue, measure: Measure, corridors: tuple[Corr
         restarts=True,
         horizon=float(horizon_of(measure)),
         sinking=float(queue.capacity - queue.mean_rate),
+        rows=(Row(queue.work), Row(queue.drain), Row(queue.work, is_loss(measure)), Row(queue.drain)),
         queue=queue,
         first_work=knots_of(queue.work, is_loss(measure)),
         log_factor=math.log(burst / float(loss_unit(queue, measure))) if is_loss(measure) else 0.0,

@@ -29,29 +29,28 @@ from jaxq.model.traffic import constant_rate, random_parts
 
 @dataclasses.dataclass(kw_only=True)
 class LinkProblem(TunableProblem):
-    """A loss is scored by the rate of overflow at time 0, times `per_overflow`. A probability has None there.
+    """A loss is scored by the rate of overflow at time 0, times the common factor.
 
     `gap` is how much faster the link upstream is, and infinite if there is none.
     """
 
     inputs: Inputs
     gap: float
-    per_overflow: float | None
 
     def walk_for(self, walk: Walk, corridor: Corridor) -> Walk:
         horizon, noise = self.horizon_for(corridor), None
         if self.inputs.levy.variance:
             width = corridor.level + min(corridor.depth, self.inputs.noise_depth)
             tick = min(self.inputs.tick(width), horizon / 64)
-            noise = Noise(*np.array([self.inputs.levy.variance, tick, self.per_overflow is not None]))
+            noise = Noise(*np.array([self.inputs.levy.variance, tick, self.inputs.is_loss]))
         upstream = Upstream(*np.array([self.gap, corridor.level / self.gap])) if self.gap < math.inf else None
         return on_course(walk, noise, upstream, np.float64(horizon) if horizon < math.inf else None)
 
     def log_score(self, level: float, paths: Batch) -> np.ndarray:
-        if self.per_overflow is None:
+        if not self.inputs.is_loss:
             return np.zeros(BATCH)
         with np.errstate(divide="ignore"):
-            return np.log(self.per_overflow * np.asarray(paths.overflow))
+            return self.log_factor + np.log(np.asarray(paths.overflow))
 
     def opening(self) -> Twists:
         return single(np.ones((self.walk.rows, BINS)), np.concatenate(self.inputs.starting_high()))
@@ -78,7 +77,7 @@ class LinkProblem(TunableProblem):
         if surplus(most) <= 0:
             return None
         theta = tilting.root(surplus, 1e4 / most)
-        inputs, log_ceiling = inputs_of(queue, is_loss=self.per_overflow is not None, theta=theta), 0.0
+        inputs, log_ceiling = inputs_of(queue, is_loss=self.inputs.is_loss, theta=theta), 0.0
         for source, stream in zip(sources, inputs.streams, strict=True):
             assert isinstance(stream, MarkovStream)
             can_cross = stream.walk.rates > float(queue.capacity - queue.traffic.peak_rate + source.peak_rate)
@@ -113,7 +112,8 @@ def link_problem(
         least_time=corridors[-1].level / gap,
         inputs=inputs,
         gap=gap,
-        per_overflow=1 / float(loss_unit(link, measure)) if is_loss(measure) else None,
+        rows=tuple(row for stream in inputs.streams for row in stream.rows),
+        log_factor=-math.log(loss_unit(link, measure)),
     )
 
 

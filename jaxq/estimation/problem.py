@@ -15,6 +15,7 @@ from jaxq.estimation.dials import Dials
 from jaxq.estimation.twists import Twists, untwisted
 from jaxq.kernels.passage import Batch
 from jaxq.kernels.walk import Walk
+from jaxq.model.distribution import Distribution
 
 
 class Corridor(NamedTuple):
@@ -23,6 +24,13 @@ class Corridor(NamedTuple):
     level: float
     depth: float
     shallowest: float = -math.inf
+
+
+class Row(NamedTuple):
+    """What a row of a walk draws from: `law`, or its excess law."""
+
+    law: Distribution
+    is_excess: bool = False
 
 
 class Ties(NamedTuple):
@@ -92,6 +100,8 @@ class TunableProblem(Problem):
         horizon: The time by which the level must be reached.
         sinking: The mean rate at which S falls.
         least_time: The time before which the level cannot be reached.
+        rows: The law of each row of the walk.
+        log_factor: What every path's score has in common.
     """
 
     burst: float
@@ -101,6 +111,8 @@ class TunableProblem(Problem):
     horizon: float
     sinking: float
     least_time: float = 0.0
+    rows: tuple[Row, ...]
+    log_factor: float
 
     @property
     def deepest_sink(self) -> float:

@@ -51,6 +51,7 @@ class Run:
 class Hits(NamedTuple):
     """The paths that succeeded in one corridor: the log of score times weight, and the lowest height on the way."""
 
+    paths: np.ndarray
     log_values: np.ndarray
     lowest: np.ndarray
     features: np.ndarray | None = None
@@ -113,7 +114,7 @@ def _batch(
         rows = outcome.features.rows(hits) if with_features else None
         if not np.isfinite(log_values := log_scores[hits] - log_sum(log_ratios)).all():
             raise InputError("queue", "a path's weight is beyond the range of a float", "State it in units nearer to 1")
-        found.append(Hits(log_values, lowest[hits], rows))
+        found.append(Hits(hits, log_values, lowest[hits], rows))
     return found, int(np.asarray(batch.position.steps).sum()) + passage.BATCH * max(walk.clocks, 1)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,20 +17,28 @@ from jaxq.estimation.twists import Twists, mix
 _LEAST_SHARE = 0.02
 
 
-def solve(
-    problem: TunableProblem, goal: Goal, run: Run, warm: Twists | None, *, is_plain: bool
-) -> tuple[list[Ledger], Twists]:
-    """A ledger for each corridor, and the twist for the top one. Levels that its paths leave unfinished start again."""
+class Solution(NamedTuple):
+    """A ledger for each corridor, the twist tuned for the top one, the whole mixture, and where its strata end."""
+
+    ledgers: list[Ledger]
+    tuned: Twists
+    proposal: Twists
+    depths: tuple[float, ...]
+
+
+def solve(problem: TunableProblem, goal: Goal, run: Run, warm: Twists | None, *, is_plain: bool) -> Solution:
+    """Levels that the paths for the top one leave unfinished start again."""
     strata = _Strata(problem, goal, run, is_plain)
     ledgers = strata.solve(warm)
     left = [index for index, ledger in enumerate(ledgers[:-1]) if shortcomings(ledger, goal)]
     if left:
         with contextlib.suppress(OutOfTime):
             rest = dataclasses.replace(problem, corridors=tuple(problem.corridors[index] for index in left))
-            for index, ledger in zip(left, solve(rest, goal, run, None, is_plain=is_plain)[0], strict=True):
+            for index, ledger in zip(left, solve(rest, goal, run, None, is_plain=is_plain).ledgers, strict=True):
                 if not shortcomings(ledger, goal) or ledger.relative_error < ledgers[index].relative_error:
                     ledgers[index] = ledger
-    return ledgers, strata.stages[0].tuned
+    depths = tuple(stage.corridor.depth for stage in strata.stages)
+    return Solution(ledgers, strata.stages[0].tuned, strata.mixture(ledgers[-1].closure), depths)
 
 
 @dataclasses.dataclass
@@ -114,9 +123,9 @@ class _Strata:
 
     def _gather(self) -> list[Ledger]:
         ledgers = [Ledger(self._closure(corridor)) for corridor in self.problem.corridors]
-        return gather(self.problem, self._mixture(ledgers[-1].closure), ledgers, self.goal, self.run, hands_over=True)
+        return gather(self.problem, self.mixture(ledgers[-1].closure), ledgers, self.goal, self.run, hands_over=True)
 
-    def _mixture(self, closure: Closure | None) -> Twists:
+    def mixture(self, closure: Closure | None) -> Twists:
         """Paths in Neyman's proportion for the strata, and for each lower level as many as it needs by itself."""
         if self.is_plain:
             return self.stages[-1].proposal

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from jaxq.estimation.dials import PSEUDO_PATHS, Dials, fitted_rates
+from jaxq.estimation.problem import Row
 from jaxq.estimation.twists import long_with_chance
 from jaxq.kernels.flows import FlowWalk, flow_walk
 from jaxq.kernels.markov import Ladder, MarkovWalk, markov_walk
@@ -16,6 +17,7 @@ from jaxq.kernels.on_off import OnOffWalk, on_off_walk
 from jaxq.kernels.twist import BINS
 from jaxq.kernels.walk import Walk
 from jaxq.model.bursts import Flows, OnOff
+from jaxq.model.distribution import Distribution
 from jaxq.model.markov import Markov, markov_sources
 from jaxq.model.traffic import Traffic, parts_of
 
@@ -41,6 +43,10 @@ class Stream(Dials):
     walk: Walk | None
     classes: Sequence[Traffic] = ()
 
+    @property
+    def rows(self) -> list[Row]:
+        return []
+
     @abc.abstractmethod
     def starting_high(self, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each tilt, settings that favour a start by e^(tilt · rate), and the mean rate at such a start."""
@@ -59,6 +65,10 @@ class OnOffStream(Stream):
     classes: Sequence[OnOff] = ()
 
     @property
+    def rows(self) -> list[Row]:
+        return later_then_first([law for sources in self.classes for law in (sources.off, sources.on)])
+
+    @property
     def nominal(self) -> np.ndarray:
         return np.asarray(self.walk.on_probabilities)
 
@@ -67,13 +77,11 @@ class OnOffStream(Stream):
         return np.log(settings / self.nominal) - per_off, per_off @ self.walk.counts
 
     def fit(self, totals: np.ndarray, paths: float) -> np.ndarray:
-        return (totals + PSEUDO_PATHS * self.nominal) / (paths * np.array(self.walk.counts) + PSEUDO_PATHS)
+        return (totals + PSEUDO_PATHS * self.nominal) / (paths * self.walk.counts + PSEUDO_PATHS)
 
     def starting_high(self, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chances = special.expit(special.logit(self.nominal) + tilts[:, None] * self.walk.rates)
-        return np.minimum(chances, np.maximum(self.nominal, _SURE)), chances @ (
-            self.walk.rates * np.array(self.walk.counts)
-        )
+        return np.minimum(chances, np.maximum(self.nominal, _SURE)), chances @ (self.walk.rates * self.walk.counts)
 
     def overflowing(self, long: Sequence[Long], theta: float) -> tuple[np.ndarray, np.ndarray]:
         factors, chances = np.ones((2, len(long), 2, BINS)), self.nominal.copy()
@@ -91,6 +99,10 @@ class FlowStream(Stream):
 
     walk: FlowWalk
     classes: Sequence[Flows] = ()
+
+    @property
+    def rows(self) -> list[Row]:
+        return later_then_first([flows.duration for flows in self.classes])
 
     @property
     def nominal(self) -> np.ndarray:
@@ -154,6 +166,10 @@ class MarkovStream(Stream):
         """Each first outcome's part in E e^(θ · work)."""
         first_work = self.ladder.per_work[rung] * self.walk.rates
         return np.log(self.nominal[1:]) + self.ladder.log_promise[rung, self.walk.targets] + first_work
+
+
+def later_then_first(laws: Sequence[Distribution]) -> list[Row]:
+    return [Row(law, is_excess) for is_excess in (False, True) for law in laws]
 
 
 def fluid_streams(traffic: Traffic, *, backward: bool, theta: float | None = None) -> list[Stream]:

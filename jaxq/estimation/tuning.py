@@ -33,7 +33,7 @@ class Stage(NamedTuple):
 
 def climb(problem: TunableProblem, top: Corridor, run: Run, warm: Twists | None = None) -> list[Stage]:
     """Stages at doubling levels, ending in `top`. `warm` is the twist of a similar problem, to try first."""
-    if warm is not None:
+    if warm is not None and warm.suits(problem.nominal()):
         stage = tune(problem, top, warm, run, rounds=1)
         if stage.pilot.effective_number >= _TEMPERED_NUMBER:
             return [stage]

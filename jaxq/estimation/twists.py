@@ -28,6 +28,10 @@ class Twists:
     def __len__(self) -> int:
         return len(self.shares)
 
+    def suits(self, other: "Twists") -> bool:
+        """Whether the two are for walks with the same rows and dials."""
+        return (self.factors.shape[1], self.settings.shape[1]) == (other.factors.shape[1], other.settings.shape[1])
+
     def only(self, kept: np.ndarray) -> "Twists":
         return Twists(
             self.factors[kept], self.settings[kept], self.shares[kept] / self.shares[kept].sum(), self.reach[kept]

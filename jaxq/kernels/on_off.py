@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxq.errors import InputError
-from jaxq.kernels.clocks import Clocks, Packing, wound
+from jaxq.kernels.clocks import NEVER, Clocks, Packing, wound
 from jaxq.kernels.sampler import Sampler, sampler
 from jaxq.kernels.twist import Proposal
 from jaxq.kernels.walk import Draw, Move, Start, Walk, pick, twisted
@@ -28,14 +28,15 @@ class OnOffWalk(Walk):
     """Each source has a clock, tagged with its phase: 2i is class i off and 2i + 1 is class i on.
 
     The rows are the later periods, then the first ones. The dials are each class's chance of starting on, and the
-    totals are the numbers that did.
+    totals are the numbers that did. A class has the clocks of its room, and those beyond its count never ring.
     """
 
     later: tuple[Sampler, ...]
     first: tuple[Sampler, ...]
     rates: Array | np.ndarray
     on_probabilities: Array | np.ndarray
-    counts: tuple[int, ...] = eqx.field(static=True)
+    counts: Array | np.ndarray
+    rooms: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def rows(self) -> int:
@@ -43,11 +44,11 @@ class OnOffWalk(Walk):
 
     @property
     def dials(self) -> int:
-        return len(self.counts)
+        return len(self.rooms)
 
     @property
     def clocks(self) -> int:
-        return sum(self.counts)
+        return sum(self.rooms)
 
     @property
     def draws_to_start(self) -> int:
@@ -59,8 +60,8 @@ class OnOffWalk(Walk):
 
     def start(self, exponentials: Array, proposal: Proposal | None) -> Start:
         chances = jnp.asarray(self.on_probabilities)[:, None] if proposal is None else proposal.settings(self.dials)
-        classes = np.repeat(np.arange(len(self.counts), dtype=np.int32), self.counts)
-        is_on = exponentials[: self.clocks] > -jnp.log(chances).astype(jnp.float32)[classes]
+        classes, is_present = self._classes, self._presence(exponentials.shape[1])
+        is_on = is_present & (exponentials[: self.clocks] > -jnp.log(chances).astype(jnp.float32)[classes])
         phase = is_on.astype(jnp.int32) + 2 * classes[:, None]
         row = phase + len(self.later)
         hazard = twisted(proposal, exponentials[self.clocks :], row)
@@ -69,10 +70,11 @@ class OnOffWalk(Walk):
             for i, own in enumerate(self._slices())
         ]
         source = jnp.arange(self.clocks, dtype=jnp.int32)[:, None]
-        clocks = wound(self._packing.pack(jnp.concatenate(periods).astype(jnp.float64), source, phase))
+        ends = jnp.where(is_present, jnp.concatenate(periods).astype(jnp.float64), NEVER)
+        clocks = wound(self._packing.pack(ends, source, phase))
         heads = jnp.stack([is_on[own].sum(0, dtype=jnp.float64) for own in self._slices()])
         rate = (jnp.asarray(self.rates)[:, None] * heads).sum(0)
-        return Start(_State(clocks, rate), Draw(row, hazard, jnp.ones_like(is_on)), jnp.zeros_like(rate), heads)
+        return Start(_State(clocks, rate), Draw(row, hazard, is_present), jnp.zeros_like(rate), heads)
 
     def ahead(self, state: _State) -> tuple[Array, Array]:
         return self._packing.time(state.clocks.earliest), state.rate
@@ -95,7 +97,7 @@ class OnOffWalk(Walk):
             which = (phase[own] & 1) + 2 * is_first[own].astype(jnp.int32)
             hazards.append(pick(which, [law.hazard(age[own]) for law in laws]))
         row = phase + len(self.later) * is_first.astype(jnp.int32)
-        return Draw(row, jnp.concatenate(hazards), jnp.ones_like(is_first))
+        return Draw(row, jnp.concatenate(hazards), self._presence(is_first.shape[1]))
 
     def totals(self, state: _State, memo: Array, time: Array) -> Array:
         return memo
@@ -104,13 +106,21 @@ class OnOffWalk(Walk):
     def _packing(self) -> Packing:
         return Packing(self.clocks, len(self.later))
 
+    @property
+    def _classes(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.rooms), dtype=np.int32), self.rooms)
+
+    def _presence(self, lanes: int) -> Array:
+        place = np.concatenate([np.arange(room) for room in self.rooms])
+        return jnp.broadcast_to((place < jnp.asarray(self.counts)[self._classes])[:, None], (self.clocks, lanes))
+
     def _slices(self) -> list[slice]:
-        ends = np.cumsum(self.counts).tolist()
-        return [slice(end - count, end) for end, count in zip(ends, self.counts, strict=True)]
+        ends = np.cumsum(self.rooms).tolist()
+        return [slice(end - room, end) for end, room in zip(ends, self.rooms, strict=True)]
 
 
 def on_off_walk(classes: Sequence[OnOff]) -> OnOffWalk:
-    counts = tuple(sources.count for sources in classes)
+    counts = [int(sources.count) for sources in classes]
     if sum(counts) > MOST_SOURCES or len(counts) > MOST_CLASSES:
         raise InputError(
             "OnOff.count",
@@ -124,5 +134,6 @@ def on_off_walk(classes: Sequence[OnOff]) -> OnOffWalk:
         first=tuple(sampler(law, excess=True) for law in laws),
         rates=np.array([sources.rate for sources in classes]),
         on_probabilities=np.array([sources.on_probability for sources in classes]),
-        counts=counts,
+        counts=np.array(counts),
+        rooms=tuple(sources._room for sources in classes),
     )

@@ -38,7 +38,12 @@ class Bursts(Traffic):
 
     @property
     @abc.abstractmethod
-    def _most_active(self) -> float: ...
+    def _most_active(self) -> Real: ...
+
+    @property
+    def _room(self) -> Any:
+        """The most bursts at once that compiled code must allow for. Unlike their number, it is never traced."""
+        return self._most_active
 
     @property
     @abc.abstractmethod
@@ -100,12 +105,23 @@ class OnOff(Bursts):
         return self.count * self.on_probability
 
     @property
-    def _most_active(self) -> float:
+    def _most_active(self) -> Real:
         return self.count
 
     @property
     def _lift(self) -> Real:
         return self.rate * self.off.mean / (self.on.mean + self.off.mean)
+
+
+class Population(OnOff):
+    """On/off sources whose `count` is a parameter like the rest, so that any count within `room` compiles nothing."""
+
+    count: Any = 1.0
+    room: int = eqx.field(default=1, static=True)
+
+    @property
+    def _room(self) -> int:
+        return self.room
 
 
 class Flows(Bursts):

@@ -3,6 +3,7 @@
 import json
 import os
 import tomllib
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ _MOST_MEGABYTES = 10
 
 
 class Scenario(NamedTuple):
-    """A queue, what its work is measured in (NONE with no units), and its buffer in seconds if that was a delay."""
+    """A queue, what its work is measured in (NONE with no units), and a buffer in seconds that follows the capacity."""
 
     queue: Queue
     work: Dimension
@@ -33,12 +34,13 @@ def load(path: str | os.PathLike[str]) -> Queue:
     Raises:
         InputError: If the file cannot be read or is not a valid scenario.
     """
-    return read_scenario(Path(path)).queue
+    return scenario_of(read_document(Path(path))).queue
 
 
-def read_scenario(path: Path, overrides: dict[str, Any] | None = None, placeholder: str | None = None) -> Scenario:
-    """`overrides` replace keys of the queue. The key `placeholder`, about to be dimensioned, may be left out."""
-    document = _parse(path)
+def scenario_of(
+    document: dict[str, Any], overrides: dict[str, Any] | None = None, varied: Collection[str] = ()
+) -> Scenario:
+    """`overrides` replace keys of the queue. A capacity or buffer that is about to be `varied` may be left out."""
     for key in document:
         check_choice(key, key, ("version", "queue", "traffic"))
     if (version := document.get("version", FORMAT_VERSION)) != FORMAT_VERSION:
@@ -54,13 +56,13 @@ def read_scenario(path: Path, overrides: dict[str, Any] | None = None, placehold
         raise InputError("queue.traffic", "traffic does not belong inside the queue", "Give it as [[traffic]] tables")
 
     built: dict[str, Any] = {"traffic": _traffic(builder, document.get("traffic"))}
-    if placeholder and placeholder not in table and kind is not TandemQueue:
-        built[placeholder] = 1.0
+    if kind is not TandemQueue:
+        built |= dict.fromkeys(({"capacity", "buffer"} & set(varied)) - set(table), 1.0)
     delay = buffer_delay("queue.buffer", table.get("buffer"))
     if delay is not None:
         builder.quantity("queue.buffer", table["buffer"], Dimension.TIME)
         built["buffer"] = delay * builder.model("queue", table, QUEUES, **built, buffer=0.0).capacity
-    return Scenario(builder.model("queue", table, QUEUES, **built), builder.work_dimension(), delay)
+    return Scenario(builder.model("queue", table, QUEUES, **built), builder.work_dimension(), following(delay, varied))
 
 
 def _lindley(document: dict[str, Any], overrides: dict[str, Any]) -> Scenario:
@@ -82,6 +84,12 @@ def buffer_delay(where: str, buffer: Any) -> float | None:
     return Number(at_least=0)(where, number) if dimension == Dimension.TIME else None
 
 
+def following(delay: float | None, varied: Collection[str]) -> float | None:
+    """A buffer that is given as a time follows a capacity that varies, unless it varies itself."""
+    kinds = {name.removesuffix("_1") for name in varied}
+    return delay if "capacity" in kinds and "buffer" not in kinds else None
+
+
 def _traffic(builder: Builder, tables: Any) -> list[Any]:
     if not tables:
         raise InputError("traffic", "there is none", 'Add a [[traffic]] table, for example with kind = "on_off"')
@@ -90,7 +98,7 @@ def _traffic(builder: Builder, tables: Any) -> list[Any]:
     return [builder.model(f"traffic[{index}]", table, TRAFFIC) for index, table in enumerate(tables)]
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def read_document(path: Path) -> dict[str, Any]:
     suffix = path.suffix.lower()
     if suffix not in SUFFIXES:
         raise InputError(str(path), "a scenario's name must end in .toml or .json", "Rename it, or use read_trace")

@@ -1,0 +1,135 @@
+"""The commands that plan. Their docstrings are the help text."""
+
+import dataclasses
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+import jaxq
+from jaxq.cli import plans
+from jaxq.cli.options import Asked, Effort, File, Json, Sizing, Source, Target, Words
+from jaxq.cli.question import Question, asking, read_question
+from jaxq.cli.status import showing_progress
+from jaxq.cli.wishes import dimension_of, measures_and_targets, size_of, sizing_arguments, varied_names, wishes_of
+
+FormulaOnly = Annotated[bool, Parameter(help="Simulate nothing. This is quick, but can be far off.")]
+
+
+def dimension(
+    file: File,
+    /,
+    *,
+    wanted: Target = Target(),
+    sizing: Sizing = Sizing(),
+    source: Source = Source(),
+    effort: Effort = Effort(),
+    as_json: Json = False,
+) -> int:
+    """Find the least or cheapest sizes that meet the targets, or the most load, and check the design."""
+    wishes = wishes_of(wanted, varied := varied_names(sizing))
+    with showing_progress():
+        question = read_question(file, source, varied)
+        measures, targets = measures_and_targets(question, wishes)
+        settings = sizing_arguments(question, sizing, measures) | effort.arguments()
+        design = jaxq.dimension(question.queue, measures, targets, buffer_delay=question.buffer_delay, **settings)
+    return plans.show_design(question, design, as_json, effort.confidence)
+
+
+def frontier(
+    file: File,
+    /,
+    *,
+    wanted: Target = Target(),
+    vary: str = "capacity",
+    against: str | None = None,
+    points: Words = None,
+    tolerance: float | None = None,
+    source: Source = Source(),
+    effort: Effort = Effort(),
+    as_json: Json = False,
+) -> int:
+    """Find the capacity that each of several buffers needs, or the region that two classes may share.
+
+    Args:
+        vary: The size to find, named as for dimension.
+        against: The size to step through. By default the buffer or level, or the load of the other class.
+        points: Its values. By default seven around the file's own.
+        tolerance: How far above the least size each design may be, as a share of it.
+    """
+    vary = vary.replace("-", "_")
+    wishes = wishes_of(wanted, [vary, against or ""])
+    with showing_progress():
+        from jaxq.dimensioning.frontier import usual_partner
+
+        question = read_question(file, source, [vary])
+        measures, targets = measures_and_targets(question, wishes)
+        against = against.replace("-", "_") if against else usual_partner(question.queue, measures, vary)
+        at = [size_of(question, "--points", text, dimension_of(against, measures)) for text in points or ()] or None
+        settings = effort.arguments()
+        curve = jaxq.frontier(
+            question.queue, measures, targets, vary=vary, against=against, at=at, tolerance=tolerance, **settings
+        )
+    return plans.show_frontier(question, curve, as_json)
+
+
+def sensitivity(
+    file: File,
+    /,
+    *,
+    parameters: Words = None,
+    formula_only: FormulaOnly = False,
+    asked: Asked = Asked(),
+    source: Source = Source(),
+    effort: Effort = Effort(),
+    as_json: Json = False,
+) -> int:
+    """Find by how many percent a measure grows when each parameter grows by one percent.
+
+    Args:
+        parameters: Their names, or the start of some, as in capacity traffic.on. By default all.
+    """
+    with asking(file, asked, source) as (question, measure):
+        settings = effort.arguments()
+        found = jaxq.sensitivity(question.queue, measure, parameters=parameters, simulate=not formula_only, **settings)
+    return plans.show_sensitivity(question, measure, found, as_json, effort.confidence)
+
+
+def fleet(
+    links: Path,
+    /,
+    *,
+    output: Path,
+    scenario: Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    formula_only: FormulaOnly = False,
+    wanted: Target = Target(),
+    sizing: Sizing = Sizing(),
+    effort: Effort = Effort(),
+    as_json: Json = False,
+) -> int:
+    """Dimension each link in a CSV file, and write the designs to another.
+
+    Args:
+        links: One link in each row. The columns are name, target, and scenario keys such as buffer or traffic.count.
+        output: The CSV file to write. Each row is saved as soon as it is done.
+        scenario: What the links have in common.
+        resume: Keep the finished rows of the output, and do the rest.
+        overwrite: Replace the output.
+    """
+    wishes = wishes_of(wanted, varied := varied_names(sizing))
+    try:
+        with showing_progress():
+            from jaxq.fleets.links import read_fleet
+
+            question = Question(*read_fleet(links, scenario, varied).example)
+            measures, targets = measures_and_targets(question, wishes)
+            settings = sizing_arguments(question, sizing, measures) | effort.arguments()
+            settings |= {"scenario": scenario, "resume": resume, "overwrite": overwrite, "simulate": not formula_only}
+            done = jaxq.dimension_fleet(links, output, measures, targets, **settings)
+    except KeyboardInterrupt:
+        print(f"jaxq: interrupted. Any finished rows are in {output}; add --resume to go on.", file=sys.stderr)
+        raise
+    return plans.show_fleet(dataclasses.asdict(done), output, as_json)

@@ -1,0 +1,1 @@
+"""Many links at once, from one CSV file to another."""

@@ -1,0 +1,176 @@
+"""The verb `dimension_fleet`."""
+
+import collections
+import contextlib
+import dataclasses
+import hashlib
+import inspect
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxq import progress
+from jaxq.dimensioning.brief import checked_targets
+from jaxq.dimensioning.formula_verb import dimension_by_formula
+from jaxq.dimensioning.variables import with_spare_room
+from jaxq.dimensioning.verb import dimension
+from jaxq.errors import InputError, check_choice
+from jaxq.fleets.links import Fleet, Row, read_fleet
+from jaxq.fleets.sheet import Cells, Sheet
+from jaxq.model.measures import Measure
+from jaxq.units import Dimension
+
+_SETTINGS = [name for name in inspect.signature(dimension).parameters if name != "buffer_delay"][3:]
+_UNITS = {Dimension.WORK: "bytes and seconds", Dimension.TIME: "seconds", Dimension.NONE: ""}
+_FIGURES = ("target", "estimate", "low", "high", "binds", "tenfold_cost")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FleetRun:
+    """What `dimension_fleet` did.
+
+    Attributes:
+        designed: The number of links that got a design in this run.
+        resumed: The number whose design was already in the output.
+        failed: The number that have none.
+        notes: For each of those, its line, its name and why.
+    """
+
+    designed: int
+    resumed: int
+    failed: int
+    notes: tuple[str, ...]
+
+
+def dimension_fleet(
+    links: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    measure: Measure | Sequence[Measure],
+    target: float | Sequence[float],
+    *,
+    scenario: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    simulate: bool = True,
+    **settings: Any,
+) -> FleetRun:
+    """Dimensions each link of a CSV file, and writes the designs to another. A bad row does not stop the others.
+
+    Args:
+        links: A header, then a row for each link. The columns are "name", keys of a scenario such as "buffer" or
+            "traffic.on.alpha", and any "target" (or "target_2", and so on) that differs between links.
+        output: The file to write. Each row is saved as soon as it is done.
+        measure: As for `dimension`.
+        target: As for `dimension`, for the links that give none.
+        scenario: A scenario file with what the links have in common. An empty cell keeps its value.
+        resume: Keep the designs in `output` whose row and settings have not changed, and do the rest.
+        overwrite: Replace `output`. Without this or `resume`, it must not exist.
+        simulate: If False, use `dimension_by_formula`, which is quick but unchecked.
+        **settings: The other arguments of `dimension`. `max_seconds` is for each link.
+    """
+    for name in settings:
+        check_choice(name, name, _SETTINGS)
+    measures, targets = checked_targets(measure, target)
+    vary = settings.get("vary") or list(settings.get("options") or ["capacity"])
+    varied = [str(name) for name in (vary if isinstance(vary, list | tuple) else [vary])]
+    extras = [name for name in ("cost", "limits", "options", "budget") if settings.get(name) is not None]
+    if not simulate and (extras or len(varied) > 1 or len(measures) > 1):
+        raise InputError("simulate", "a formula alone is solved for one size and one target", "Leave it on")
+    fleet = read_fleet(Path(links), None if scenario is None else Path(scenario), varied)
+    job = _Job(fleet, measures, list(targets), settings | {"vary": varied}, simulate)
+    sheet = Sheet(Path(output), job.columns(), fleet.style)
+    _check_output(sheet.path, [links, scenario], resume=resume, overwrite=overwrite)
+    keys = [job.key(row) for row in fleet.rows]
+    done = _finished(sheet, keys) if resume and sheet.path.exists() else {}
+    sheet.replace(done.values())
+
+    resumed, notes = len(done), []
+    for place, row in enumerate(fleet.rows):
+        if place not in done:
+            try:
+                with progress.step(f"link {place + 1:,} of {len(keys):,}"):
+                    values = job.designed(row)
+            except InputError as error:
+                values = {"status": "failed", "message": f"Line {row.line}, {error}"}
+                notes.append(f"Line {row.line}, {row.name!r}, {error}")
+            done[place] = sheet.cells(values | {"name": row.name, "key": keys[place]})
+            sheet.append(done[place])
+    if resumed:
+        sheet.replace(done[place] for place in sorted(done))
+    return FleetRun(designed=len(done) - resumed - len(notes), resumed=resumed, failed=len(notes), notes=tuple(notes))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    fleet: Fleet
+    measures: tuple[Measure, ...]
+    targets: list[float]
+    settings: dict[str, Any]
+    simulate: bool
+
+    def columns(self) -> list[str]:
+        sizes = dict.fromkeys([*self.settings["vary"], "capacity", "buffer", "utilisation", "cost"])
+        figures = [self._column(figure, which) for which in range(len(self.measures)) for figure in _FIGURES]
+        return ["name", "status", *sizes, *figures, "units", "message", "key"]
+
+    def key(self, row: Row) -> str:
+        """It changes with anything that could change the design."""
+        settings = {name: value for name, value in self.settings.items() if value is not None and name != "max_seconds"}
+        inputs = [row.name, sorted(row.cells.items()), self.fleet.template, self.fleet.style.mark, self.targets]
+        text = json.dumps([*inputs, self.measures, sorted(settings.items()), self.simulate], default=_identity)
+        # The letter keeps a spreadsheet from reading it as a number.
+        return "k" + hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def designed(self, row: Row) -> dict[str, Any]:
+        link, targets, varied = self.fleet.scenario(row), self.fleet.targets(row, self.targets), self.settings["vary"]
+        queue, delay, units = with_spare_room(link.queue), link.buffer_delay, {"units": _UNITS[link.work]}
+        if not self.simulate:
+            with jax.enable_x64(True):
+                size = dimension_by_formula(queue, self.measures[0], targets[0], vary=varied[0], buffer_delay=delay)
+            return units | {"status": "unchecked", varied[0]: float(size), "target": targets[0]}
+        design = dimension(queue, self.measures, targets, buffer_delay=delay, **self.settings)
+        values: dict[str, Any] = {name: getattr(design.queue, name) for name in ("capacity", "buffer", "utilisation")}
+        for which, check in enumerate(design.checks):
+            found, binds = check.estimate, "yes" if check.binds else "no"
+            figures = (check.target, found.value, found.low, found.high, binds, check.tenfold_cost)
+            values |= {self._column(name, which): figure for name, figure in zip(_FIGURES, figures, strict=True)}
+        return values | design.sizes | units | {"status": "checked", "cost": design.cost}
+
+    def _column(self, figure: str, which: int) -> str:
+        return figure if len(self.measures) == 1 else f"{figure}_{which + 1}"
+
+
+def _identity(value: Any) -> Any:
+    if isinstance(value, Measure):
+        return [type(value).__name__, *(getattr(value, field.name) for field in dataclasses.fields(value))]
+    if callable(value):
+        with contextlib.suppress(TypeError, OSError):
+            return [inspect.getsource(value), repr(inspect.getclosurevars(value).nonlocals)]
+    return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+
+def _check_output(path: Path, inputs: list[Any], *, resume: bool, overwrite: bool) -> None:
+    if resume and overwrite:
+        raise InputError("resume, overwrite", "one keeps the output and the other drops it", "Give only one")
+    if not path.exists():
+        return
+    if any(other is not None and path.samefile(other) for other in inputs):
+        raise InputError("output", f"{path} is also an input", "Give another file")
+    if not (resume or overwrite):
+        raise InputError("output", f"{path} exists", "Resume it (--resume), replace it (--overwrite), or give another")
+
+
+def _finished(sheet: Sheet, keys: list[str]) -> dict[int, Cells]:
+    """The designs that are still wanted, by their link's place."""
+    saved = collections.defaultdict(list)
+    for row in sheet.read():
+        if row["status"] != "failed" and len(row["key"]) == len(keys[0]):
+            saved[row["key"]].append(row)
+    if saved and not saved.keys() & set(keys):
+        cause = "its designs are for other links or settings, and would all be lost"
+        raise InputError(str(sheet.path), cause, "Repeat the first command, give another file, or overwrite it")
+    return {place: saved[key].pop(0) for place, key in enumerate(keys) if saved[key]}
