@@ -86,6 +86,32 @@ def test_a_level_or_a_capacity_for_a_tail(run):
     assert "Mean drain" in run("dimension jobs.toml --tail 1s --target 1.649e-9")[1]
 
 
+def test_a_joint_design_with_prices_and_limits(run):
+    line = "dimension jobs.toml --vary capacity level --target 1e-9 --price capacity=1/ms level=10/100ms"
+    design = json.loads(run(f"{line} --limit capacity=..15ms --json")[1])
+    assert design["capacity"] == pytest.approx(0.015, rel=0.03)
+    assert design["cost"] == pytest.approx(1000 * design["capacity"] + 100 * design["level"])
+    assert "binds; a tenth of it would cost" in run(line)[1]
+
+
+def test_several_targets_on_what_can_be_bought(run):
+    line = "dimension jobs.toml --tail 100ms 1s --target 0.01 1e-9 --option capacity=12ms:1,20ms:2,30ms:3 --json"
+    design = json.loads(run(line)[1])
+    assert (design["capacity"], design["cost"], len(design["checks"])) == (0.02, 2, 2)
+
+
+def test_a_frontier_elasticities_and_a_fleet(run):
+    curve = json.loads(run("frontier jobs.toml --tail 1s --target 1.649e-9 --points 1s 500ms --json")[1])
+    assert (curve["at"], curve["sizes"][1]) == ([0.5, 1], pytest.approx(0.0125, rel=0.02))
+    assert "Peak rate" in run("frontier jobs.toml --tail 1s --target 1e-9 --points 1s")[1]
+    found = json.loads(run("sensitivity jobs.toml --tail 1s --json")[1])["elasticities"]["level"]
+    assert abs(found["value"] + 20) < 4 * found["std_error"]
+    assert "work.mean" in run("sensitivity jobs.toml --tail 1s")[1]
+    Path("links.csv").write_text("name,work.mean\nfast,5 ms\nodd,5 MB\n")
+    status, out, _ = run("fleet links.csv --scenario jobs.toml --tail 1s --target 1e-9 --output designs.csv")
+    assert (status, "Line 3, 'odd'" in out, "fast,checked" in Path("designs.csv").read_text()) == (3, True, True)
+
+
 def test_the_other_verbs(run):
     assert json.loads(run("asymptotic link.toml --loss --json")[1])["value"] == pytest.approx(3.6e-5, rel=0.02)
     assert "from" in run("bounds link.toml --full --capacity 19")[1]
@@ -107,6 +133,9 @@ def test_the_other_verbs(run):
         ("dimension packets.csv --loss 1e-2 --size-column Length", 2, "finite buffer"),
         ("estimate link.toml --los", 2, "--los"),
         ("dimension link.toml --tail 5", 2, "--target"),
+        ("dimension link.toml --loss 1e-9 --limit capacity=5", 2, "LEAST..MOST"),
+        ("dimension units.toml --loss 1e-9 --price capacity=5", 2, "it has no unit"),
+        ("dimension link.toml --tail 1 2 3 --target 0.1 0.2", 2, "one for each"),
         ("estimate jobs.toml --tail 4MB", 2, "a time"),
         ("estimate jobs.toml --tail 1s --capacity 8ms", 2, "load is 1.25"),
         ("dimension link.toml --loss 1e-9 --vary buffer --capacity 0.5", 3, "overloaded"),

@@ -68,10 +68,11 @@ def log_long_probabilities(classes: Sequence[Bursts], time: Real) -> Array:
 
 def log_no_others(classes: Sequence[Bursts], long: Array, log_long: Array) -> Array:
     """log P(no more bursts are long than `long`, of shape (combinations, classes))."""
+    nearly_1 = 1 - jnp.finfo(log_long.dtype).eps
     terms = [
         -jnp.exp(log_long[:, i])
         if bursts._room == math.inf
-        else (bursts._most_active - long[:, i]) * jnp.log(-jnp.expm1(log_long[:, i]))
+        else (bursts._most_active - long[:, i]) * jnp.log1p(-jnp.minimum(jnp.exp(log_long[:, i]), nearly_1))
         for i, bursts in enumerate(classes)
     ]
     return jnp.stack(terms).sum(0)

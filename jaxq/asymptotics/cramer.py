@@ -16,6 +16,8 @@ from jaxq.model.distribution import Distribution
 from jaxq.model.special import log_difference
 
 _CELLS = 4096
+# Enough for a formula that only steers.
+ROUGH_CELLS = 256
 _FREQUENCIES = 256
 
 
@@ -36,10 +38,10 @@ class Grid(NamedTuple):
         return 1 + (jnp.exp(jnp.where(size.real < 60, size, 60.0)) * step).sum()
 
 
-def on_grid(law: Distribution, cap: Real = jnp.inf) -> Grid:
+def on_grid(law: Distribution, cap: Real = jnp.inf, cells: int = _CELLS) -> Grid:
     """min(X, cap) on cells that are even near 0 and grow geometrically beyond."""
     knee, top = 0.05 * law.mean, jnp.minimum(jnp.minimum(law._support()[1], cap), 1e9 * law.mean)
-    points = knee * jnp.sinh(jnp.arcsinh(top / knee) * jnp.linspace(0.0, 1.0, _CELLS + 1))
+    points = knee * jnp.sinh(jnp.arcsinh(top / knee) * jnp.linspace(0.0, 1.0, cells + 1))
     log_excess, width = law.log_excess_survival(points), jnp.diff(points)
     log_area = jnp.maximum(log_difference(log_excess[:-1], log_excess[1:]), -1e30)
     return Grid(points[:-1], width, log_area + jnp.log(law.mean / width))

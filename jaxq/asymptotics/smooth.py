@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq.asymptotics.cramer import exponent, on_grid
+from jaxq.asymptotics.cramer import ROUGH_CELLS, exponent, on_grid
 from jaxq.asymptotics.evaluation import at_each_level
 from jaxq.asymptotics.leaning import all_ways
 from jaxq.asymptotics.levy import log_jump_excess, log_many_jumps
@@ -108,7 +108,10 @@ def _fluid_terms(ways: Ways, headroom: Real) -> _Terms:
 @compiled
 def _lindley_terms(queue: LindleyQueue, headroom: Real, level: Real, horizon: Array | None) -> _Terms:
     """One large arrival, plus Kingman's term for many that are each under half the level."""
-    work, drain = on_grid(queue.work, level / 2 + 2 * queue.mean_rate), on_grid(queue.drain)
+    work, drain = (
+        on_grid(queue.work, level / 2 + 2 * queue.mean_rate, ROUGH_CELLS),
+        on_grid(queue.drain, cells=ROUGH_CELLS),
+    )
     theta = jnp.where(headroom > 0, exponent(work, drain), 0.0)
     log_one = log_stop_loss(queue.work, level + queue.capacity)
     log_many = -theta * level

@@ -4,8 +4,9 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxq.asymptotics.combinations import (
     LOG_ZERO,
@@ -22,6 +23,7 @@ from jaxq.model.special import log_sum
 
 # A fill rate this small a share of the rates that it is the difference of is taken as 0.
 CRITICAL = 1e-10
+_FEW = 64
 
 
 class Ways(NamedTuple):
@@ -40,7 +42,7 @@ class Ways(NamedTuple):
         return _without_stand_in(log_sum(self.log_probability))
 
     def log_loss_rate(self) -> Array:
-        return _without_stand_in(log_sum(self.log_probability + jnp.log(self.excess)))
+        return _without_stand_in(log_sum(self.log_probability, weights=self.excess))
 
 
 @functools.partial(compiled, static_argnames="minimal")
@@ -50,9 +52,13 @@ def ways_to_fill(classes: Sequence[Bursts], headroom: Real, level: Real, *, mini
     With `minimal` these are the terms of Theorem 3.1, over the minimum overflow set (Definition 3.1). Without, they
     are every overflowing combination with its binomial probability: the same limit, but continuous in the capacity.
     """
-    return ways_among(
-        combinations(classes, headroom, level, minimal=minimal), classes, headroom, level, minimal=minimal
-    )
+    listed = combinations(classes, headroom, level, minimal=minimal)
+    among = functools.partial(ways_among, classes=classes, headroom=headroom, level=level, minimal=minimal)
+    if not classes or len(listed.long) > _FEW:
+        return among(listed)
+    # One at a time, so that under `vmap` the links lie along the vectors.
+    ways = lax.map(among, jax.tree.map(lambda leaf: leaf[:, None], listed))
+    return jax.tree.map(lambda leaf: leaf[:, 0] if leaf.ndim > 1 else leaf.any(), ways)
 
 
 def ways_among(listed: Combinations, classes: Sequence[Bursts], headroom: Real, level: Real, *, minimal: bool) -> Ways:

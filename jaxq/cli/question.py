@@ -53,8 +53,10 @@ class Question:
 
     def _in_this_queue(self, dimension: Dimension) -> Dimension:
         """A Lindley queue counts time in steps, so its rates are amounts of work."""
-        if self.work == Dimension.NONE or not isinstance(self.queue, jaxq.LindleyQueue):
-            return Dimension.NONE if self.work == Dimension.NONE else dimension
+        if Dimension.NONE in (self.work, dimension):
+            return Dimension.NONE
+        if not isinstance(self.queue, jaxq.LindleyQueue):
+            return dimension
         return Dimension.NONE if dimension == Dimension.TIME else self.work
 
 

@@ -67,11 +67,23 @@ def starts_from(brief: Brief, minima: list[Minimum]) -> list[tuple[float, ...]]:
         return [()]
     if not minima:
         return list(dict.fromkeys(map(tuple, starting_points(brief).tolist())))
-    starts = [minima[0].coordinates]
-    for merit, place, _ in minima:
+    places = [_clear_of_overload(brief, minimum) for minimum in minima]
+    starts = places[:1]
+    for (merit, _, _), place in zip(minima, places, strict=True):
         if merit < minima[0].merit + _RIVAL_MERIT and all(math.dist(place, old) > _RIVAL_DISTANCE for old in starts):
             starts.append(place)
     return starts[:_MOST_RIVALS]
+
+
+def _clear_of_overload(brief: Brief, minimum: Minimum) -> tuple[float, ...]:
+    """Near full load the formulas are too kind and paths are long, so start with all the headroom that is cheap."""
+    assert brief.cost is not None
+    first, values = brief.free[0], [minimum.values[own] for own in brief.cost.variables]
+    if first.kind != "capacity" or first.place or len(brief.free) > 1:
+        return minimum.coordinates
+    share = max(brief.cost.shares(values)[brief.cost.variables.index(first)], 0.1)
+    cheap = math.log(minimum.values[first] * (brief.tolerance or COST_TOLERANCE) / share)
+    return (min(max(minimum.coordinates[0], cheap), ends_of(brief, first)[1]),)
 
 
 def cheapest(brief: Brief, judges: Sequence[Judge], starts: list[tuple[float, ...]]) -> Point:

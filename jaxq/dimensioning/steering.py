@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxq.asymptotics.guide import GUIDES, guide_for
 from jaxq.dimensioning.axis import Axis, Bracket
+from jaxq.dimensioning.looping import until_done
 from jaxq.model.base import Real
 from jaxq.model.compiling import compiled
 
@@ -61,19 +62,18 @@ def solve_formula(
 def traced_solution(axis: Axis, bracket: Bracket, start: Real = math.nan, close: float = _CLOSE) -> Array:
     """`solve_formula` for the axis's target, under `jit`, `vmap` and `grad`. It is right to about `close`."""
     fixed, ends = lax.stop_gradient((axis, bracket))
-    log_target = jnp.log(fixed.target)
+
+    def step(axis: Axis, trial: _Trial) -> _Trial:
+        return _next_trial(trial, *log_formula(axis, trial.log_size), jnp.log(axis.target), close)
 
     def solve(_: object, start: Array) -> Array:
-        def step(trial: _Trial) -> _Trial:
-            return _next_trial(trial, *log_formula(fixed, trial.log_size), log_target, close)
-
-        return lax.while_loop(lambda trial: ~trial.is_done, step, _first_trial(*ends, start)).log_size
+        return until_done(step, lambda trial: trial.is_done, fixed, _first_trial(*ends, start)).log_size
 
     def divide(slope_times: object, change: Array) -> Array:
         slope = slope_times(jnp.ones_like(change))  # type: ignore[operator]
         return change * jnp.where(slope < 0, 1 / jnp.where(slope < 0, slope, -1.0), 0.0)
 
-    start = jnp.asarray(start, log_target.dtype)
+    start = jnp.asarray(start, float)
     root = lax.custom_root(lambda at: _log_value(axis, at) - jnp.log(axis.target), start, solve, divide)
     near = 2 * _above_rounding(close, root)
     return jnp.where(root > ends.high - near, bracket.high, jnp.where(root < ends.low + near, bracket.low, root))
@@ -100,7 +100,7 @@ def _next_trial(trial: _Trial, value: Array, slope: Array, log_target: Real, clo
     is_safe = (low <= moved) & (moved <= high) & (jnp.abs(gap) < 100) & (slope < -1e-9)
     is_safe &= (trial.steps < _PATIENCE) | (trial.steps % 2 == 0)
     # Newton's error is about the square of its last step.
-    is_done = (is_safe & (jnp.maximum(jnp.abs(gap), 10 * jnp.abs(update)) ** 2 < 100 * close)) | ~(high - low >= close)
+    is_done = (is_safe & (jnp.maximum(jnp.abs(gap), 10 * jnp.abs(update)) ** 2 < 10 * close)) | ~(high - low >= close)
     log_size = jnp.where(is_safe, moved, jnp.where(is_done, high, (low + high) / 2))
     return _Trial(log_size, Bracket(low, high), trial.steps + 1, is_done)
 

@@ -32,8 +32,8 @@ class Pareto(PowerTail):
 
     def _log_excess_survival(self, x: Array) -> Array:
         in_tail = x > self.minimum
-        tail = (1 - self.alpha) * jnp.log(jnp.where(in_tail, x / self.minimum, 1.0)) - jnp.log(self.alpha)
-        return jnp.where(in_tail, tail, jnp.log1p(-jnp.where(in_tail, 0.0, x) / self.mean))
+        log = jnp.log1p(jnp.where(in_tail, x / self.minimum - 1, -x / self.mean))
+        return jnp.where(in_tail, (1 - self.alpha) * log - jnp.log(self.alpha), log)
 
     def _inverse_hazard(self) -> InverseHazard:
         return lambda h: self.minimum * jnp.exp(h * (1 / self.alpha))

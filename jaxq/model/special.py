@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy import special
 
 from jaxq.model.base import Real
@@ -17,11 +17,12 @@ def safe_log(x: Real) -> Array:
     return jnp.where(positive, jnp.log(jnp.where(positive, x, 1.0)), -jnp.inf)
 
 
-def log_sum(terms: Array, axis: int = 0) -> Array:
-    """log Σ exp(terms), with a zero gradient where every term is −inf."""
-    empty = jnp.all(terms == -jnp.inf, axis=axis)
-    total = special.logsumexp(jnp.where(jnp.expand_dims(empty, axis), 0.0, terms), axis=axis)
-    return jnp.where(empty, -jnp.inf, total)
+def log_sum(terms: Array, axis: int = 0, weights: Real = 1.0) -> Array:
+    """log Σ weights · exp(terms), with a zero gradient where every term is −inf."""
+    top = lax.stop_gradient(terms).max(axis, keepdims=True)
+    shift, is_empty = jnp.where(jnp.isfinite(top), top, 0.0), top == -jnp.inf
+    total = (weights * jnp.exp(jnp.where(is_empty, 0.0, terms - shift))).sum(axis, keepdims=True)
+    return jnp.where(is_empty, -jnp.inf, jnp.log(total) + shift).squeeze(axis)
 
 
 def log_gamma_tails(shape: Real, z: Array) -> tuple[Array, Array]:
