@@ -103,5 +103,5 @@ def test_either_node_is_sized():
         jq.TandemQueue(JOBS, [9, 1]), measure, target, vary="capacity_1", tolerance=0.04
     ).queue.capacities
     assert 1.47 < first[0] < 1.5
-    with pytest.raises(jq.TargetError, match="however fast node 1 is"):
+    with pytest.raises(jq.TargetError, match="however high capacity_1 is"):
         jq.dimension(queue, measure, 0.01, vary="capacity_1")

@@ -32,7 +32,9 @@ def test_cumulants_match_matrix_exponentials(theta, time, x64):
         assert cumulant(traffic, theta, time) - mean == near(expected - mean, rel=0.01)
 
     assert_close(CYCLE, truth(CYCLE))
-    assert_close(exponential_sources(), 20 * truth(jq.MarkovFluid([[-0.4, 0.4], [1, -1]], [0, 1])))
+    for on in (jq.Exponential(mean=1), jq.Weibull(shape=1, scale=1)):
+        sources = jq.OnOff(on, jq.Exponential(mean=2.5), 1, 20)
+        assert_close(sources, 20 * truth(jq.MarkovFluid([[-0.4, 0.4], [1, -1]], [0, 1])))
     assert_close(jq.Flows(4, jq.Exponential(mean=1), 1), 1e6 * truth(jq.MarkovFluid([[-4e-6, 4e-6], [1, -1]], [0, 1])))
     step = np.tensordot(np.exp(theta * np.arange(4)), CELLS.matrices, 1)
     law = np.linalg.matrix_power(CELLS.matrices.sum(0), 1000)[0]
@@ -77,7 +79,7 @@ def test_gradients_in_both_precisions():
 
 def test_a_design_steers_by_it_where_many_bursts_overflow():
     many = jq.dimension(jq.FluidQueue(pareto_flows(), 1, 1), jq.Loss(), 1e-9, tolerance=0.03)
-    assert (many.formula, many.formula_size) == ("many_sources", near(many.queue.capacity, rel=0.05))
+    assert (many.formula, many.formula_sizes["capacity"]) == ("many_sources", near(many.queue.capacity, rel=0.05))
 
 
 def test_refusals():

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxq.asymptotics.levy import excess_growth
 from jaxq.model.base import Real
 from jaxq.model.bursts import Flows, OnOff
+from jaxq.model.continuous import Exponential
 from jaxq.model.distribution import Distribution
 from jaxq.model.levy import Levy
 from jaxq.model.markov import Markov
@@ -68,6 +69,8 @@ def _on_off(sources: OnOff, time: Array) -> Window:
 
     The capped source's E e^(θA) has a Laplace transform in the length of the window, which is inverted numerically.
     """
+    if isinstance(sources.on, Exponential) and isinstance(sources.off, Exponential):
+        return _two_states(sources, time)
     frequencies = (jnp.arange(len(_EULER)) + 0.5) * np.pi / time
     on, off = (_capped(law, time, frequencies) for law in (sources.on, sources.off))
     cycle, p = on.mean + off.mean, sources.on_probability
@@ -87,6 +90,21 @@ def _on_off(sources: OnOff, time: Array) -> Window:
         return sources.count * log_sum(jnp.stack([log_stays[0] + a * time, log_stays[1], log_capped]))
 
     return Window(cumulant, _LARGEST_EXPONENT / (sources.rate * off.mean))
+
+
+def _two_states(sources: OnOff, time: Array) -> Window:
+    """E e^(θA) is a weighted sum of two exponentials, whose rates are `spread` apart."""
+    up, down = 1 / sources.off.mean, 1 / sources.on.mean
+
+    def cumulant(theta: Array) -> Array:
+        a = theta * sources.rate
+        trace, spread = a - up - down, jnp.sqrt((a + up - down) ** 2 + 4 * up * down)
+        larger = (spread + jnp.abs(trace)) / 2
+        growth = jnp.where(trace > 0, larger, a * up / larger)
+        lesser_weight = (growth - a * sources.on_probability) / spread
+        return sources.count * (growth * time + jnp.log1p(lesser_weight * jnp.expm1(-spread * time)))
+
+    return Window(cumulant, _LARGEST_EXPONENT * up / sources.rate)
 
 
 @window.register

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxq.asymptotics.cramer import on_grid
+from jaxq.asymptotics.cramer import ROUGH_CELLS, on_grid
 from jaxq.errors import InputError
 from jaxq.model.base import Real, is_known
 from jaxq.model.compiling import compiled
@@ -33,7 +33,10 @@ def log_jump_excess(traffic: Traffic, level: Any) -> Array:
 
 def excess_growth(traffic: Traffic, cap: Real | None = None) -> Curve:
     """θ ↦ log E e^(θ · work) − θ · mean work, in a unit of time, for the Lévy parts with their jumps held to `cap`."""
-    jumps = [(part, on_grid(part.size, jnp.inf if cap is None else cap)) for part in parts_of(traffic, CompoundPoisson)]
+    jumps = [
+        (part, on_grid(part.size) if cap is None else on_grid(part.size, cap, ROUGH_CELLS))
+        for part in parts_of(traffic, CompoundPoisson)
+    ]
     stable, variance = parts_of(traffic, Stable), brownian_variance(traffic)
     if cap is not None:
         variance += sum(part._intensity(1) * part.alpha / (2 - part.alpha) * cap ** (2 - part.alpha) for part in stable)
