@@ -1,4 +1,4 @@
-"""Designs and elasticities for random problems, held against `exact`: `python benchmarks/designs.py [each]`."""
+"""Random designs and elasticities, held against `exact`: `python benchmarks/designs.py [each] [family ...]`."""
 
 import collections
 import math
@@ -13,12 +13,13 @@ from jaxq.sensitivities.parameters import parameters_of
 
 
 class Problem(NamedTuple):
-    """`question` takes a capacity and a `room`, which is a buffer or a level. `load` takes a count or a rate."""
+    """`question` takes a capacity and a `room`, which is a buffer or a level. `load` is a size that adds load."""
 
     question: object
     capacities: tuple[float, float]
     room: str
     load: object = None
+    peak: float | None = None
 
 
 def exponential_sources(rng):
@@ -37,6 +38,7 @@ def one_source(rng):
         lambda capacity, buffer: (jq.FluidQueue(source, capacity, buffer), jq.Loss()),
         (1.05 * float(source.mean_rate), 2.99),
         "buffer",
+        peak=3,
     )
 
 
@@ -67,8 +69,8 @@ def least_room(problem, capacity, target):
 
     high = 0.0
     while gap(high) > 0:
-        high += 1.5
-    return math.exp(optimize.brentq(gap, high - 1.5 if high else -15, high, xtol=1e-4))
+        high += 2
+    return math.exp(optimize.brentq(gap, high - 2 if high else -15, high, xtol=1e-4))
 
 
 def trial(problem, kind, rng, seed):
@@ -83,10 +85,12 @@ def trial(problem, kind, rng, seed):
         # By default a buffer that barely moves the measure may be 5% too large.
         settings, least = {"vary": problem.room, "tolerance": 0.015}, room
     elif kind == "joint":
-        # These prices make the given sizes the cheapest.
+        # These prices make the cost level at the given sizes. If it is concave there, an end is the cheapest.
         rooms = [least_room(problem, capacity * factor, target) for factor in (0.99, 1.01)]
         prices = ((rooms[0] - rooms[1]) / (0.02 * capacity), 1.0)
         settings, least = {"vary": ("capacity", problem.room), "cost": prices}, prices[0] * capacity + room
+        if problem.peak:
+            least = min(least, prices[0] * problem.peak, prices[0] * low + least_room(problem, low, target))
     design = jq.dimension(*question, target, seed=seed, **settings)
     ratio, size = jq.exact(design.queue, design.measure).value / target, next(iter(design.sizes.values()))
     if kind == "count":
@@ -113,6 +117,8 @@ if __name__ == "__main__":
     )
     print("|---|---|---|---|---|---|---|")
     for number, family in enumerate((exponential_sources, one_source, mg1, brownian_tandem)):
+        if sys.argv[2:] and family.__name__ not in sys.argv[2:]:
+            continue
         results, errors = collections.defaultdict(list), []
         for seed in range(each):
             problem = family(rng := np.random.default_rng([number, seed]))

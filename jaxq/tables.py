@@ -10,7 +10,7 @@ from jaxq.errors import InputError
 SEPARATORS = "\t;,|"
 _GAPS = " '\u2019\u00a0\u202f\u2009"
 _NUMERAL = re.compile(rf"[-+\u2212]?(?:\d|[.,]\d)(?:[\d.,]|[{_GAPS}](?=\d{{3}}(?!\d)))*")
-_WRITTEN_WITH = {
+WRITTEN_WITH = {
     mark: re.compile(rf"[-+\u2212]?(\d*|[1-9]\d{{0,2}}([{other}{_GAPS}]\d{{3}})+)([{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
@@ -39,10 +39,16 @@ def separator_of(lines: Sequence[str]) -> str | None:
 
 def decimal_mark(cells: Iterable[str], separator: str | None) -> str | None:
     """The mark that the numbers at the start of `cells` show. None if "1,000" or "1.000" could be either."""
-    shown = {marks[0] for cell in cells if len(marks := _possible_marks(cell)) == 1}
-    if not shown and separator != ";":
+    cells = list(cells)
+    shown = shown_marks(cells)
+    if not shown and (separator == "," or (separator != ";" and not any("," in cell for cell in cells))):
         return "."
-    return shown.pop() if len(shown) == 1 else None
+    return next(iter(shown)) if len(shown) == 1 else None
+
+
+def shown_marks(cells: Iterable[str]) -> collections.Counter[str]:
+    """How many of `cells` can be read with only the one mark or only the other."""
+    return collections.Counter(marks[0] for cell in cells if len(marks := _possible_marks(cell)) == 1)
 
 
 def in_plain_notation(field: str, cell: str, mark: str | None) -> str:
@@ -67,4 +73,4 @@ def as_text(cell: str) -> str:
 
 def _possible_marks(cell: str) -> list[str]:
     numeral = _NUMERAL.match(cell)
-    return [mark for mark, form in _WRITTEN_WITH.items() if numeral and form.fullmatch(numeral[0])]
+    return [mark for mark, form in WRITTEN_WITH.items() if numeral and form.fullmatch(numeral[0])]

@@ -60,11 +60,18 @@ def encoding_of(start: bytes) -> str:
     return "utf-8"
 
 
-def replace_file(path: Path, data: bytes) -> None:
-    """Whatever happens, `path` holds either what it did or all of `data`."""
-    path = path.resolve()
+def check_writable(path: Path) -> None:
+    """So that a long run does not end with nowhere to go."""
     if path.exists() and not path.is_file():
         raise InputError(str(path), "is not a plain file", "Give the name of a file to write")
+    if not (path.resolve().parent.is_dir() and os.access(path.resolve().parent, os.W_OK)):
+        raise InputError(str(path), "its folder is missing or cannot be written to", "Give another place")
+
+
+def replace_file(path: Path, data: bytes) -> None:
+    """Whatever happens, `path` holds either what it did or all of `data`."""
+    check_writable(path)
+    path = path.resolve()
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     with writing(path):
         try:

@@ -27,12 +27,31 @@ _PREFIXES = _DECIMAL | {"K": 1e3, "Ki": 2.0**10, "Mi": 2.0**20, "Gi": 2.0**30, "
 _BYTES = {"B": 1.0, "byte": 1.0, "bytes": 1.0, "b": 0.125, "bit": 0.125, "bits": 0.125}
 _WORK = {prefix + name: factor * size for prefix, factor in _PREFIXES.items() for name, size in _BYTES.items()}
 _TIME = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0}
+_TIME |= {"d": 86_400.0}
 _RATE = {f"{work}/{time}": size / seconds for work, size in _WORK.items() for time, seconds in _TIME.items()}
 _RATE |= {f"{prefix}{name}ps": _WORK[prefix + name] for prefix in _PREFIXES for name in "bB"}
 _FREQUENCY = {f"/{time}": 1 / seconds for time, seconds in _TIME.items()} | {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6}
 _UNITS = {Dimension.TIME: _TIME, Dimension.WORK: _WORK, Dimension.RATE: _RATE, Dimension.FREQUENCY: _FREQUENCY}
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|inf|nan)\s*((?:[^\W\d]|/)[\w/ ]*)?")
 _LONGEST_QUANTITY = 100
+# Only spellings that cannot confuse bits with bytes, or milli with mega.
+_SPELLINGS = {
+    "^nanos$|^ns$": "ns",
+    "^micros$|^us$": "us",
+    "^millis$|^ms$": "ms",
+    "^nano": "n",
+    "^micro": "u",
+    "^milli": "m",
+    "^kilo|^k(?=bit|byte)": "k",
+    "^mega|^m(?=bit|byte)": "M",
+    "^giga|^g(?=bit|byte)": "G",
+    "(bytes?|octets?)": "B",
+    "bits?": "bit",
+    "(sec(ond)?s?|^s)$": "s",
+    "min(ute)?s?$": "min",
+    "hours?$": "h",
+    "days?$": "d",
+}
 
 
 def parse_quantity(field: str, text: str) -> tuple[float, Dimension]:
@@ -47,15 +66,28 @@ def parse_quantity(field: str, text: str) -> tuple[float, Dimension]:
     number, unit = float(match[1]), (match[2] or "").replace(" ", "")
     if not unit:
         return number, Dimension.NONE
-    for dimension, units in _UNITS.items():
-        if unit in units:
-            return number * units[unit], dimension
+    if found := _unit(unit):
+        return number * found[0], found[1]
     raise InputError(
         field,
         f"the unit {unit!r} is not known",
-        "Letter case matters: use ns, us, ms, s, min or h for times, B or bit after k, M, G, T, Ki, Mi or Gi for "
+        "Letter case matters: use ns, us, ms, s, min, h or d for times, B or bit after k, M, G, T, Ki, Mi or Gi for "
         "data, a quotient such as Gbit/s for rates, and /s or Hz for frequencies",
     )
+
+
+def unit_named(text: str) -> tuple[float, Dimension] | None:
+    """The size of a unit as a column's title may spell it, such as "ms", "Millis" or "kilobytes per second"."""
+    text = re.sub(r"\s+per\s+", "/", text.strip()).replace(" ", "")
+    if found := _unit(text):
+        return found
+    for pattern, short in _SPELLINGS.items():
+        text = re.sub(pattern, short, text, flags=re.IGNORECASE)
+    return _unit(text)
+
+
+def _unit(text: str) -> tuple[float, Dimension] | None:
+    return next(((units[text], dimension) for dimension, units in _UNITS.items() if text in units), None)
 
 
 def format_quantity(number: float, dimension: Dimension) -> str:

@@ -139,7 +139,7 @@ def test_the_other_verbs(run):
         ("estimate jobs.toml --tail 4MB", 2, "a time"),
         ("estimate jobs.toml --tail 1s --capacity 8ms", 2, "load is 1.25"),
         ("dimension link.toml --loss 1e-9 --vary buffer --capacity 0.5", 3, "overloaded"),
-        ("dimension packets.csv --buffer 400 --loss 1e-9 --size-column Length", 3, "finer than the trace"),
+        ("dimension packets.csv --buffer 400 --loss 1e-9 --replay-only", 3, "finer than the trace"),
         ("estimate link.toml --loss --max-seconds 1e-9", 3, "Not reliable"),
         ("asymptotic link.toml --full --capacity 6.3", 3, "hovers"),
     ],

@@ -89,7 +89,7 @@ def test_a_trace_is_sized_exactly(trace, vary):
 
 
 def test_a_target_finer_than_the_trace_is_said_to_be(trace):
-    design = jq.dimension(jq.FluidQueue(trace, 600, 5000), jq.Loss(), 1e-9)
+    design = jq.dimension(jq.FluidQueue(trace, 600, 5000), jq.Loss(), 1e-9, extrapolate=False)
     assert not design.estimate.reliable
     assert "finer than the trace can resolve" in design.estimate.notes[0]
 

@@ -20,6 +20,7 @@ LAWS = {
     "heavy weibull": (jq.Weibull(shape=0.5, scale=2), stats.weibull_min(0.5, scale=2)),
     "light weibull": (jq.Weibull(shape=3, scale=2), stats.weibull_min(3, scale=2)),
     "lognormal": (jq.LogNormal(mu=0.3, sigma=1.5), stats.lognorm(1.5, scale=np.exp(0.3))),
+    "generalised": (jq.GeneralizedPareto(shape=0.4, scale=2, threshold=1), stats.genpareto(0.4, 1, 2)),
     "exponential": (jq.Exponential(mean=3), stats.expon(scale=3)),
     "small gamma": (jq.Gamma(shape=0.3, scale=2), stats.gamma(0.3, scale=2)),
     "large gamma": (jq.Gamma(shape=40, scale=0.1), stats.gamma(40, scale=0.1)),
@@ -70,6 +71,19 @@ def test_samplers_invert_the_hazard_into_the_far_tail(law, excess):
 @pytest.mark.parametrize(("law", "peer"), LAWS.values(), ids=LAWS)
 def test_draws_pass_kolmogorov_smirnov(law, peer):
     assert stats.kstest(np.asarray(sampler(law).value(draws()), np.float64), peer.cdf).pvalue > 1e-4
+
+
+def test_measured_laws_that_end():
+    x = np.array([0.5, 1, 2.5, 4.9, 5, 9])
+    values = np.array([5.0, 1, 1, 3])
+    for law in (jq.Empirical(values=values), jq.Empirical(values=[1, 3, 5], weights=[2, 1, 1])):
+        np.testing.assert_allclose(np.exp(law.log_survival(x)), (values > x[:, None]).mean(1))
+        np.testing.assert_allclose(np.exp(law.log_excess_survival(x)), (values - x[:, None]).clip(0).mean(1) / 2.5)
+    for shape in (-0.25, 0):
+        law, peer = jq.GeneralizedPareto(shape=shape, scale=1, threshold=1), stats.genpareto(shape, 1)
+        np.testing.assert_allclose(np.exp(law.log_survival(x)), peer.sf(x), atol=1e-9)
+        stop_loss = [integrate.quad(peer.sf, start, 60, points=[1, 5])[0] / peer.mean() for start in x]
+        np.testing.assert_allclose(np.exp(law.log_excess_survival(x)), stop_loss, atol=1e-7)
 
 
 def test_a_table_keeps_atoms_and_gaps():

@@ -80,44 +80,6 @@ def test_bad_json(tmp_path, text, message):
         jq.load(written(tmp_path, "a.json", text))
 
 
-@pytest.mark.parametrize(
-    ("text", "options"),
-    [
-        ("   0.5   100 \n   1.25  40 \n", {}),
-        ("# a remark\r\ntime,bytes\r\n\r\n0.5,100\r\n1.25,40\r\n", {}),
-        ("Size;Time\n100;0.5\n;\n40;1.25", {}),
-        ("time,bytes,\n0.5,100,\n1.25,40,\n", {}),
-        ("0.5\t100\n1.25\t40\n", {}),
-        ('"No.","Time","Info","Length"\n"1","0.5","a, b","100"\n"2","1.25","c","40"\n', {"size_column": "length"}),
-        ("9 100 0.5\n9 40 1.25\n", {"time_column": 3, "size_column": 2}),
-    ],
-)
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_traces_as_people_save_them(tmp_path, text, options, encoding):
-    trace = jq.read_trace(written(tmp_path, "trace", text, encoding), **options)
-    assert (trace.times.tolist(), trace.sizes.tolist()) == ([0.5, 1.25], [100, 40])
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("", "no rows"),
-        ("1\n2\n", "one column"),
-        ("time,in,out\n0,1,2\n1,1,2\n", "--size-column"),
-        ("0 1\n1 nan\n", "line 2.*'nan'"),
-        ("0;1\n0,5;1\n", "line 2.*decimal point"),
-        ("0,1\n#N/A,1\n2,1\n", "line 2.*'#N/A'"),
-        ("0 1\n1 -4\n", "line 2.*negative"),
-        ("0 1\n2 1\n1 1\n", "line 3.*Sort"),
-        ("0 1\n1 1 1\n", "line 2.*3 columns"),
-        ("\0\1\2", "not text"),
-    ],
-)
-def test_a_bad_trace_says_where_and_why(tmp_path, text, message):
-    with pytest.raises(jq.InputError, match=message):
-        jq.read_trace(written(tmp_path, "trace", text))
-
-
 def test_flows_and_matrices_take_units_but_slots_do_not(tmp_path):
     text = (Path(__file__).parents[1] / "examples" / "campus.toml").read_text()
     (path := tmp_path / "a.toml").write_text(text.replace('"20/s"', '"1200 /min"').replace('"-4/s"', '"-4 Hz"'))

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CELLS, CYCLE, assert_gradients_match, exponential_sources, near, pareto_flows, pareto_sources
+from helpers import CELLS, CYCLE, assert_gradients_match, near, pareto_flows, pareto_sources
 from scipy import linalg
 
 import jaxq as jq

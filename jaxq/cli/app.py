@@ -4,7 +4,8 @@ import sys
 
 import cyclopts
 
-from jaxq.cli import commands, output, planning
+from jaxq.cli import commands, measuring, output, planning
+from jaxq.display import printable
 from jaxq.errors import InputError, TargetError
 
 app = cyclopts.App(
@@ -24,6 +25,9 @@ for command in (
     planning.frontier,
     planning.sensitivity,
     planning.fleet,
+    measuring.read,
+    measuring.fit,
+    measuring.report,
 ):
     app.command(command)
 
@@ -32,6 +36,6 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         status = app(arguments, exit_on_error=False, print_error=False)
     except (InputError, cyclopts.CycloptsError) as error:
-        print(f"jaxq: {error}", file=sys.stderr)
+        print(printable(f"jaxq: {error}"), file=sys.stderr)
         status = output.NOT_RELIABLE if isinstance(error, TargetError) else output.BAD_INPUT
     sys.exit(status or 0)

@@ -9,7 +9,9 @@ from cyclopts import Group, Parameter
 _SEVERAL = Parameter(consume_multiple=True, allow_leading_hyphen=False)
 Words = Annotated[list[str] | None, _SEVERAL]
 Json = Annotated[bool, Parameter(name="--json", help="Print one JSON object, in bytes and seconds.")]
-File = Annotated[Path, Parameter(help="A scenario (.toml or .json), or a trace of times and sizes.")]
+File = Annotated[
+    Path, Parameter(help="A scenario (.toml or .json) or a trace. - is standard input.", allow_leading_hyphen=True)
+]
 
 
 @Parameter(name="*", group=Group("Measure", sort_key=1))
@@ -78,6 +80,7 @@ class Sizing:
         limit: The range of a size, as in buffer=1MB..64MB or capacity=..10Gbit/s.
         option: The sizes on offer, as in buffer=4MB,16MB, or with their prices, as in buffer=4MB:20,16MB:50.
         budget: Spend up to this, to beat all the targets by as large a factor as it pays for.
+        replay_only: Replay a trace even for a target that it cannot resolve, and fit no model.
         tolerance: How far above the least size or cost the design may be, as a share of it.
     """
 
@@ -86,25 +89,64 @@ class Sizing:
     limit: Words = None
     option: Words = None
     budget: float | None = None
+    replay_only: bool = False
     tolerance: float | None = None
+
+
+@Parameter(name="*", group=Group("Trace", sort_key=4))
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Layout:
+    """How to read a trace. Each is needed only if the file leaves it open, and then an error asks for it.
+
+    Args:
+        kind: What a row is: events, amounts, rates, counter, flows or samples.
+        time_column: The name or number of the column of times.
+        size_column: That of the sizes.
+        duration_column: That of the durations or ends of flows.
+        series: Which of several stacked series: its number, a part of its name, or sum.
+        sheet: Which sheet of a workbook.
+        time_unit: That of numeric times, such as ms.
+        size_unit: That of the sizes, such as kB or Mbit/s.
+        duration_unit: That of the durations.
+        interval: The step of a series, such as 40ms. It gives times to sizes that have none.
+        date_order: What comes first in a date: day, month or year.
+        time_zone: That of dates that name none, such as Europe/Berlin.
+        decimal: The decimal mark.
+        busy_hour: Keep only the busiest hour, or of several days that hour of each.
+    """
+
+    kind: str | None = None
+    time_column: str | None = None
+    size_column: str | None = None
+    duration_column: str | None = None
+    series: str | None = None
+    sheet: str | None = None
+    time_unit: str | None = None
+    size_unit: str | None = None
+    duration_unit: str | None = None
+    interval: str | None = None
+    date_order: str | None = None
+    time_zone: str | None = None
+    decimal: str | None = None
+    busy_hour: bool = False
+
+    def arguments(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value}
 
 
 @Parameter(name="*", group=Group("Queue", sort_key=2))
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Source:
-    """How to read the file.
+    """What to change in the file's queue, or to give a trace.
 
     Args:
         capacity: Replaces the file's, as in 5 or "10 Gbit/s".
         buffer: Replaces the file's, as in 1000, 4MB or 5ms.
-        time_column: The name or number of a trace's column of times.
-        size_column: The name or number of a trace's column of sizes.
     """
 
     capacity: str | None = None
     buffer: str | None = None
-    time_column: str | None = None
-    size_column: str | None = None
+    layout: Layout = Layout()
 
 
 @Parameter(name="*", group=Group("Simulation", sort_key=3))

@@ -13,6 +13,7 @@ from rich.text import Text
 
 import jaxq
 from jaxq.cli.question import Question
+from jaxq.display import printable
 from jaxq.errors import AssumptionWarning, InputError
 from jaxq.units import Dimension
 
@@ -27,9 +28,9 @@ def finish(as_json: bool, data: dict[str, Any], rows: Rows, notes: Sequence[str]
     else:
         console, width = Console(soft_wrap=True), max(len(label) for label, _ in rows)
         for label, text in rows:
-            console.print(Text.assemble((label.ljust(width + 2), "bold"), text) if label or text else "")
+            console.print(Text.assemble((label.ljust(width + 2), "bold"), printable(text)) if label or text else "")
         if notes:
-            console.print(Text.assemble(("\nNot reliable. ", "bold red"), " ".join(notes)))
+            console.print(Text.assemble(("\nNot reliable. ", "bold red"), printable(" ".join(notes))))
     return NOT_RELIABLE if notes else 0
 
 
@@ -101,7 +102,7 @@ def estimate_rows(question: Question, measure: Any, answer: Any, confidence: flo
     """With no `confidence`, the interval is a solver's numerical error."""
     template, effort = "{}", ""
     if answer.method == "replay":
-        effort = f" of {answer.steps:,} arrivals, exact for this trace"
+        effort = f" of {answer.steps:,} rows, exact for this trace"
     elif answer.method == "upper_bound":
         template, effort = "below {}", ": too small to simulate, so estimated at a smaller size"
     elif answer.method != "exact":

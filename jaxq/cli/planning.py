@@ -3,7 +3,7 @@
 import dataclasses
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
@@ -28,13 +28,21 @@ def dimension(
     as_json: Json = False,
 ) -> int:
     """Find the least or cheapest sizes that meet the targets, or the most load, and check the design."""
-    wishes = wishes_of(wanted, varied := varied_names(sizing))
     with showing_progress():
-        question = read_question(file, source, varied)
-        measures, targets = measures_and_targets(question, wishes)
-        settings = sizing_arguments(question, sizing, measures) | effort.arguments()
-        design = jaxq.dimension(question.queue, measures, targets, buffer_delay=question.buffer_delay, **settings)
+        question, arguments, settings = design_arguments(file, wanted, sizing, source, effort)
+        design = jaxq.dimension(*arguments, **settings)
     return plans.show_design(question, design, as_json, effort.confidence)
+
+
+def design_arguments(
+    file: Path, wanted: Target, sizing: Sizing, source: Source, effort: Effort
+) -> tuple[Question, tuple[Any, Any, Any], dict[str, Any]]:
+    wishes = wishes_of(wanted, varied := varied_names(sizing))
+    question = read_question(file, source, varied)
+    measures, targets = measures_and_targets(question, wishes)
+    settings = sizing_arguments(question, sizing, measures) | effort.arguments()
+    settings |= {"buffer_delay": question.buffer_delay, "extrapolate": not sizing.replay_only}
+    return question, (question.queue, measures, targets), settings
 
 
 def frontier(
@@ -100,7 +108,7 @@ def fleet(
     links: Path,
     /,
     *,
-    output: Path,
+    output: Annotated[Path, Parameter(name=["--output", "-o"])],
     scenario: Path | None = None,
     resume: bool = False,
     overwrite: bool = False,

@@ -10,7 +10,7 @@ from jaxq.cli.wishes import dimension_of
 from jaxq.units import Dimension
 
 
-def show_design(question: Question, design: Any, as_json: bool, confidence: float) -> int:
+def show_design(question: Question, design: Any, as_json: bool, confidence: float, written: Path | None = None) -> int:
     measures = [check.measure for check in design.checks]
     rows = queue_rows(question, design.queue)
     rows += [
@@ -28,8 +28,32 @@ def show_design(question: Question, design: Any, as_json: bool, confidence: floa
     for check in design.checks:
         rows += [("", ""), ("Target", _standing(question, design, check))]
         rows += estimate_rows(question, check.measure, check.estimate, confidence)
-    notes = dict.fromkeys(note for check in design.checks for note in check.estimate.notes)
-    return finish(as_json, _design_data(design), rows, list(notes))
+    if design.extrapolation:
+        rows += [
+            ("", ""),
+            *design.extrapolation._facts(lambda name, size: question.show(size, dimension_of(name, measures))),
+        ]
+        rows += [row for row in design.extrapolation.fit._rows()[1:] if row[0] != "Not reliable"]
+    return finish(as_json, _design_data(design), rows + [("Written to", str(written))] * bool(written), design.notes)
+
+
+def show_reading(data: Any, as_json: bool) -> int:
+    reading = data.reading
+    figures = {"rows": len(data), "mean": data.values.mean()} if isinstance(data, jaxq.Samples) else {}
+    figures = figures or {"rows": len(data.times), "span": data.duration, "mean_rate": data.mean_rate}
+    return finish(
+        as_json,
+        vars(reading) | figures | {"facts": dict(reading.facts), "skipped": dict(reading.skipped)},
+        reading._rows(),
+        (),
+    )
+
+
+def show_fit(found: Any, written: Path | None, as_json: bool) -> int:
+    rows = [row for row in found._rows() if row[0] != "Not reliable"] + [("Written to", str(written))] * bool(written)
+    if found.backtest:
+        rows += columns(*found._table())
+    return finish(as_json, _fit_data(found), rows, found.notes)
 
 
 def show_frontier(question: Question, curve: Any, as_json: bool) -> int:
@@ -95,6 +119,19 @@ def _standing(question: Question, design: Any, check: Any) -> str:
     return f"{label} {most}" + f": {'; '.join(remarks)}" * bool(remarks)
 
 
+def _fit_data(found: Any) -> dict[str, Any]:
+    return {
+        "description": found.description,
+        "parameters": {name: own._asdict() for name, own in found.parameters.items()},
+        "rivals": {
+            name: {"log_likelihood": gain, "p_value": p_value} for name, (gain, p_value) in found.rivals.items()
+        },
+        "backtest": [row._asdict() for row in found.backtest],
+        "reliable": found.reliable,
+        "notes": found.notes,
+    }
+
+
 def _design_data(design: Any) -> dict[str, Any]:
     data = {"capacity": design.queue.capacity, "buffer": design.queue.buffer}
     if isinstance(design.queue, jaxq.TandemQueue):
@@ -104,4 +141,6 @@ def _design_data(design: Any) -> dict[str, Any]:
         for check in design.checks
     ]
     others = {name: getattr(design, name) for name in ("cost", "formula", "formula_sizes")}
+    if found := design.extrapolation:
+        others["extrapolation"] = vars(found) | {"fit": _fit_data(found.fit)}
     return data | design.sizes | others | {"estimate": checks[0]["estimate"], "checks": checks}

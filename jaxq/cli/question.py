@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxq
-from jaxq.cli.options import Asked, Source, Target
+from jaxq.cli.options import Asked, Layout, Source, Target
 from jaxq.cli.status import showing_progress
 from jaxq.errors import InputError
 from jaxq.units import Dimension, format_quantity, parse_quantity
@@ -92,17 +92,28 @@ def asking(file: Path, asked: Asked, source: Source) -> Iterator[tuple[Question,
 
 def read_question(file: Path, source: Source, varied: Sequence[str] = ()) -> Question:
     """`varied` names sizes that need not be given, because they are about to be dimensioned."""
-    from jaxq.scenario.files import SUFFIXES, read_document, scenario_of
+    from jaxq.scenario.files import is_scenario, read_document, scenario_of
 
     sizes = {name: text for name in ("capacity", "buffer") if (text := getattr(source, name)) is not None}
     for name in set(varied) & set(sizes):
         raise InputError(f"--{name}", f"it fixes the {name}, which is to vary", "Leave it out, or change --vary")
-    if file.suffix.lower() not in SUFFIXES:
-        trace = jaxq.read_trace(file, time_column=source.time_column, size_column=source.size_column)
+    if not is_scenario(file):
+        if isinstance(trace := read_data(file, source.layout), jaxq.Samples):
+            from jaxq.traces.reading import no_times
+
+            raise no_times()
         return _trace_question(trace, sizes, varied)
-    if source.time_column or source.size_column:
-        raise InputError("--time-column, --size-column", "a scenario has no columns", "Leave them out")
+    for name in source.layout.arguments():
+        raise InputError(f"--{name.replace('_', '-')}", "it is for a trace, and this is a scenario", "Leave it out")
     return Question(*scenario_of(read_document(file), sizes, varied))
+
+
+def read_data(file: Path, layout: Layout, *, quiet: bool = False) -> Any:
+    from jaxq.scenario.files import is_scenario
+
+    if is_scenario(file):
+        raise InputError(str(file), "it is a scenario, not a trace", "Give measured traffic or sizes")
+    return jaxq.read_trace(file, quiet=quiet, **layout.arguments())
 
 
 def _trace_question(trace: Any, sizes: dict[str, str], varied: Sequence[str]) -> Question:
@@ -111,7 +122,7 @@ def _trace_question(trace: Any, sizes: dict[str, str], varied: Sequence[str]) ->
     if "capacity" not in sizes and "capacity" not in varied:
         raise InputError("--capacity", "a trace does not say what the capacity is", "Give it")
     units = {parse_quantity(f"--{name}", text)[1] for name, text in sizes.items()}
-    work = Dimension.WORK if units & {Dimension.WORK, Dimension.RATE} else Dimension.NONE
+    work = Dimension.WORK if trace.reading.in_bytes or units & {Dimension.WORK, Dimension.RATE} else Dimension.NONE
     question = Question(None, work, buffer_delay("--buffer", sizes.get("buffer")), is_trace=True)
     capacity = question.quantity("--capacity", sizes.get("capacity", "1"), Dimension.RATE)
     if question.buffer_delay is None:

@@ -14,12 +14,10 @@ from jaxq.dimensioning.ranges import typical_rate
 from jaxq.dimensioning.variables import KINDS, Setup, Variable, variable_named
 from jaxq.errors import InputError
 from jaxq.model.base import Maybe, Number, Whole, is_traced, rechecked
-from jaxq.model.levy import CompoundPoisson
-from jaxq.model.measures import Delay, Exceedance, Full, LossRate, Measure, is_strict, level_of
+from jaxq.model.measures import Exceedance, Full, LossRate, Measure, level_of
 from jaxq.model.questions import check_measure, check_node, check_question, check_queue, check_stable
-from jaxq.model.queues import LindleyQueue, trace_of
+from jaxq.model.queues import trace_of
 from jaxq.model.tandem import TandemQueue
-from jaxq.model.traffic import parts_of
 
 _MOST_TARGETS = 20
 
@@ -73,13 +71,6 @@ class Brief:
     def tightened(self, factors: Any) -> "Brief":
         return dataclasses.replace(self, targets=tuple((np.array(self.targets) / factors).tolist()))
 
-    def describe(self, which: int, setup: Setup) -> str:
-        measure = setup.measures[which]
-        if not isinstance(measure, Exceedance):
-            return type(measure).__name__
-        level = measure.time if isinstance(measure, Delay) else level_of(setup.queue, measure)
-        return f"{type(measure).__name__}({level:.5g}{f', node={measure.node}' if measure.node else ''})"
-
 
 def checked_brief(queue: Any, measure: Any, target: Any, vary: Any, limits: Any, buffer_delay: Any) -> Brief:
     """With the variables reset, so that the values given for them cannot make a question invalid."""
@@ -93,7 +84,7 @@ def checked_brief(queue: Any, measure: Any, target: Any, vary: Any, limits: Any,
     names = list(vary) if isinstance(vary, list | tuple) else [vary]
     variables = [variable_named("vary", name, setup) for name in names]
     _check_variables(setup, variables)
-    variables.sort(key=lambda variable: (KINDS.index(variable.kind), variable.place), reverse=_buffer_leads(setup))
+    variables.sort(key=lambda variable: (KINDS.index(variable.kind), variable.place))
     for variable in variables:
         setup = setup.changed(variable, _placeholder(setup, variable))
     brief = Brief(setup, targets, tuple(variables), _checked_limits(limits, setup, variables))
@@ -126,13 +117,6 @@ def checked_targets(measure: Any, target: Any) -> tuple[tuple[Measure, ...], tup
         Number(above=0, below=math.inf if isinstance(each, LossRate) else 1)(f"target{f'[{index}]' * is_list}", most)
         for index, (each, most) in enumerate(zip(measures, targets, strict=True))
     )
-
-
-def _buffer_leads(setup: Setup) -> bool:
-    """No capacity keeps one large jump from overflowing, so against jumps the buffer is the better lever for a loss."""
-    queue = setup.queue
-    has_jumps = isinstance(queue, LindleyQueue) or bool(parts_of(queue.traffic, CompoundPoisson))
-    return has_jumps and not any(map(is_strict, setup.measures))
 
 
 def _check_variables(setup: Setup, variables: list[Variable]) -> None:

@@ -24,6 +24,7 @@ from jaxq.dimensioning.variables import Setup, Variable, value_rule
 from jaxq.errors import InputError, TargetError
 from jaxq.model.base import Number, Several
 from jaxq.model.estimate import Estimate
+from jaxq.model.measures import describe
 from jaxq.model.queues import trace_of
 from jaxq.model.tandem import TandemQueue
 
@@ -152,7 +153,7 @@ class _Shelf:
         return TargetError(
             "options",
             f"none meets every target. The nearest is {named_sizes(brief.variables, self.setups[row])}, where "
-            f"{brief.describe(which, self.setups[row])} is {misses[row, which]} against {brief.targets[which]:.3g}",
+            f"{describe(self.setups[row].measures[which])} is {misses[row, which]} against {brief.targets[which]:.3g}",
             "Offer other sizes, or relax that target",
         )
 

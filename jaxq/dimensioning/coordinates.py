@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxq.dimensioning.axis import UNLIMITED
 from jaxq.dimensioning.brief import Brief
-from jaxq.dimensioning.ranges import least_capacity, numbers_for, typical_rate, typical_work
+from jaxq.dimensioning.ranges import least_capacity, numbers_for, peak_rate, typical_rate, typical_work
 from jaxq.dimensioning.variables import Setup, Variable
 from jaxq.model.base import Real
 from jaxq.model.measures import Full, Tail, is_loss, loss_unit
@@ -26,11 +26,18 @@ def value_at(brief: Brief, setup: Setup, variable: Variable, coordinate: Real) -
     return numbers.clip(floor + unit * numbers.exp(coordinate), *brief.limits.get(variable, UNLIMITED))
 
 
+def coordinate_of(brief: Brief, variable: Variable, value: float) -> float:
+    """For a buffer or a first node."""
+    return max(math.log(max(value - _floor(brief, brief.setup, variable), 1e-300)), ends_of(brief, variable)[0])
+
+
 def ends_of(brief: Brief, variable: Variable) -> tuple[float, float]:
     if _is_later_node(variable):
         return math.log(1e-5), 0.0
     scale, floor = _scale(brief, variable), float(_floor(brief, brief.setup, variable))
     least, most = (limit - floor for limit in brief.limits.get(variable, UNLIMITED))
+    if variable.kind == "capacity":
+        most = min(most, max(float(peak_rate(brief.setup.queue)) * (1 + 1e-12) - floor, least))
     most = min(most if most > 0 else 1e-6 * scale, max(1e12 * scale, least))
     return math.log(min(max(least, 1e-4 * scale), most)), math.log(most)
 

@@ -9,13 +9,15 @@ from typing import NamedTuple
 from jaxq import progress
 from jaxq.dimensioning.axis import UNLIMITED
 from jaxq.dimensioning.brief import Brief
-from jaxq.dimensioning.coordinates import ends_of, starting_points, steps_of, value_at
+from jaxq.dimensioning.coordinates import coordinate_of, ends_of, starting_points, steps_of, value_at
 from jaxq.dimensioning.descent import PENALTY, Minimum, formula_minima
 from jaxq.dimensioning.judge import ROUGH, Judge, Unfinished
 from jaxq.dimensioning.search import Tolerance
 from jaxq.dimensioning.sizing import guided, locate
+from jaxq.dimensioning.steering import log_formula
 from jaxq.dimensioning.valley import lowest_point
 from jaxq.dimensioning.variables import Setup, Variable
+from jaxq.model.measures import is_strict
 from jaxq.model.queues import trace_of
 
 COST_TOLERANCE = 0.02
@@ -24,6 +26,7 @@ _RIVAL_MERIT = 0.2
 _RIVAL_DISTANCE = 0.5
 _MOST_RIVALS = 3
 _MOST_SWEEPS = 8
+_LEAST_SLOPE = 4.0
 
 
 class Point(NamedTuple):
@@ -59,6 +62,25 @@ def minima_by_formula(brief: Brief, judges: Sequence[Judge]) -> list[Minimum]:
     guides = [guided(brief.axis(setup, which, brief.lever(which)), judge).guide for which, judge in enumerate(judges)]
     progress.report("descending on the formulas")
     return formula_minima(brief, brief.cost, tuple(guides))
+
+
+def with_better_lever(brief: Brief, judges: Sequence[Judge], minima: list[Minimum]) -> tuple[Brief, list[Minimum]]:
+    """Where one burst or jump overflows, capacity hardly moves a loss and a search along it drifts to full load.
+
+    The buffer is then the lever, and the capacity is free.
+    """
+    if (
+        not minima
+        or [own.kind for own in brief.variables] != ["buffer", "capacity"]
+        or any(map(is_strict, brief.setup.measures))
+    ):
+        return brief, minima
+    (buffer, capacity), best = brief.variables, minima[0]
+    axis = guided(brief.axis(brief.setup.changed(buffer, best.values[buffer]), 0, capacity), judges[0])
+    if log_formula(axis, math.log(best.values[capacity]))[1] < -_LEAST_SLOPE:
+        return brief, minima
+    swapped = dataclasses.replace(brief, variables=(capacity, buffer))
+    return swapped, [best._replace(coordinates=(coordinate_of(swapped, capacity, best.values[capacity]),))]
 
 
 def starts_from(brief: Brief, minima: list[Minimum]) -> list[tuple[float, ...]]:

@@ -15,6 +15,7 @@ from jaxq.dimensioning.judge import Judge, Unfinished
 from jaxq.dimensioning.planning import Planner
 from jaxq.dimensioning.ranges import typical_work
 from jaxq.dimensioning.variables import Setup, Variable, places_of, value_rule, variable_named, with_part
+from jaxq.display import Shown
 from jaxq.errors import InputError, TargetError
 from jaxq.estimation.verb import checked_goal, checked_run
 from jaxq.model.base import Maybe, Number, Several
@@ -26,7 +27,7 @@ _POINTS = 7
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Frontier:
+class Frontier(Shown):
     """The least of one size, or the most load, that meets a target at each value of another.
 
     Attributes:
@@ -50,6 +51,11 @@ class Frontier:
     peak_rate: float
     reliable: bool
     notes: tuple[str, ...]
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [(f"{at:.5g}", f"{size:.5g}") for at, size in zip(self.at, self.sizes, strict=True)]
+        rates = [("Mean rate", f"{self.mean_rate:.5g}"), ("Peak rate", f"{self.peak_rate:.5g}")]
+        return [(self.against, self.vary), *rows, *rates, *(("Note", note) for note in self.notes)]
 
 
 def frontier(

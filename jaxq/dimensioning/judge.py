@@ -12,7 +12,7 @@ from jaxq.dimensioning.steering import LEAST_LOG, log_formula, solve_formula
 from jaxq.dimensioning.variables import Variable
 from jaxq.errors import TargetError
 from jaxq.estimation.estimator import Estimator
-from jaxq.estimation.replay import replay_estimate, resolution
+from jaxq.estimation.replay import replay_estimate
 from jaxq.estimation.sampling import Run
 from jaxq.estimation.stopping import Goal
 from jaxq.model.estimate import Estimate
@@ -51,10 +51,8 @@ class Judge:
     def estimate(self, axis: Axis, size: float, precision: float, doing: str = "trying") -> Estimate:
         """An estimate that can be relied on, or for a trace the exact replay."""
         queue, measure = axis.at(size)
-        if trace := trace_of(queue):
-            check = replay_estimate(queue, measure)
-            is_resolved = axis.target >= resolution(trace, measure)
-            return dataclasses.replace(check, high=check.value, reliable=True, notes=()) if is_resolved else check
+        if trace_of(queue):
+            return replay_estimate(queue, measure, float(axis.target))
         formula, slope = map(float, log_formula(axis, math.log(size))) if size else (0.0, 0.0)
         self.formula = formula, slope
         is_deep = formula + self.offset < min(_LOG_DEEP, math.log(axis.target) + _LOG_FAR)

@@ -13,7 +13,14 @@ from jaxq.dimensioning.axis import UNLIMITED
 from jaxq.dimensioning.brief import Brief
 from jaxq.dimensioning.catalogue import Offers, choose
 from jaxq.dimensioning.design import Check, Design
-from jaxq.dimensioning.exploring import COST_TOLERANCE, Point, cheapest, minima_by_formula, starts_from
+from jaxq.dimensioning.exploring import (
+    COST_TOLERANCE,
+    Point,
+    cheapest,
+    minima_by_formula,
+    starts_from,
+    with_better_lever,
+)
 from jaxq.dimensioning.judge import Judge, Unfinished
 from jaxq.dimensioning.settling import Settled, settle
 from jaxq.dimensioning.sizing import guided
@@ -44,7 +51,9 @@ class Planner:
     def design(self, budget: float | None = None) -> Design:
         began = time.monotonic()
         if self.offers is None:
-            self.brief = _with_levers(self.brief)
+            minima = minima_by_formula(brief := _with_levers(self.brief), self.judges)
+            self.brief, minima = with_better_lever(brief, self.judges, minima)
+            self.starts, self.by_formula = starts_from(self.brief, minima), minima[0].values if minima else None
         settled = self._settled(self.brief)
         if budget is not None:
             settled = self._within(budget, settled)
@@ -90,9 +99,6 @@ class Planner:
             self.by_formula = {variable: by_formula.value(variable) for variable in self.order}
 
     def _cheapest(self, brief: Brief) -> Point:
-        if not self.starts:
-            minima = minima_by_formula(brief, self.judges)
-            self.starts, self.by_formula = starts_from(brief, minima), minima[0].values if minima else self.by_formula
         point = cheapest(brief, self.judges, self.starts)
         if point.brief.free == brief.free:
             self.starts = [point.coordinates]

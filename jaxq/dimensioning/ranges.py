@@ -148,7 +148,7 @@ def check_reachable(axis: Axis) -> None:
             cause = f"{name} may be at most {axis.limits[1]:.5g}, and the mean rate is {mean_rate:.5g}"
             raise TargetError("limits", f"{cause}, so the backlog grows without end", "Raise the limit")
     elif kind == "buffer" and not trace_of(queue) and (overload := mean_rate - float(queue.capacity)) > 0:
-        worst = loss_unit(queue, measure) if is_loss(measure) else _peak_rate(queue) - queue.capacity
+        worst = loss_unit(queue, measure) if is_loss(measure) else peak_rate(queue) - queue.capacity
         if (least := overload / float(worst)) >= target:
             raise TargetError(
                 "target",
@@ -174,11 +174,11 @@ def _capacity_range(axis: Axis, queue: Queue, measure: Measure) -> tuple[Real, R
     else:
         least = least_capacity(queue, measure) * (1 + 1e-9)
     upstream = queue._upstream if isinstance(queue, TandemQueue) else math.inf
-    most = functools.reduce(numbers.minimum, [_peak_rate(queue), _FASTEST * rate, upstream, cliff_of(axis)])
+    most = functools.reduce(numbers.minimum, [peak_rate(queue), _FASTEST * rate, upstream, cliff_of(axis)])
     return numbers.where(least > 0, least, 1e-6 * rate), most
 
 
-def _peak_rate(queue: Queue) -> Real:
+def peak_rate(queue: Queue) -> Real:
     return queue.traffic.peak_rate if isinstance(queue, Link | TandemQueue) else math.inf
 
 

@@ -13,6 +13,7 @@ from jaxq.dimensioning.sizing import guided, solve
 from jaxq.dimensioning.variables import Setup, Variable
 from jaxq.errors import TargetError
 from jaxq.model.estimate import Estimate
+from jaxq.model.measures import describe
 from jaxq.model.queues import trace_of
 
 _MOST_ROUNDS = 8
@@ -128,7 +129,7 @@ class _Settling:
         return f"cannot be met with any {variable.name}", "Raise the capacity or the buffer, or relax that target"
 
     def _wish(self, which: int) -> str:
-        return f"{self.brief.describe(which, self.setup)} at most {self.brief.targets[which]:.3g}"
+        return f"{describe(self.setup.measures[which])} at most {self.brief.targets[which]:.3g}"
 
     def _unmet(self, which: int, why: str, remedy: str) -> TargetError:
         sizes = named_sizes(self.brief.cost.variables if self.brief.cost else self.brief.variables, self.setup)

@@ -12,14 +12,20 @@ from jaxq.dimensioning.brief import checked_brief, varied
 from jaxq.dimensioning.catalogue import checked_offers, priced
 from jaxq.dimensioning.costs import checked_cost
 from jaxq.dimensioning.design import Design
-from jaxq.dimensioning.judge import Judge
+from jaxq.dimensioning.extrapolating import extrapolated
+from jaxq.dimensioning.judge import ROUGH, Judge
 from jaxq.dimensioning.planning import Planner
 from jaxq.errors import InputError
+from jaxq.estimation.replay import resolution
+from jaxq.estimation.stopping import Goal
 from jaxq.estimation.verb import checked_goal, checked_run
 from jaxq.model.base import Maybe, Number
 from jaxq.model.measures import Measure
 from jaxq.model.questions import checked_queue
-from jaxq.model.queues import Queue
+from jaxq.model.queues import FluidQueue, Queue, trace_of
+from jaxq.model.traffic import Traffic
+
+_ROUGH_TOLERANCE = 0.06
 
 
 def dimension(
@@ -33,6 +39,7 @@ def dimension(
     options: Mapping[str, Sequence[float] | Mapping[float, float]] | None = None,
     budget: float | None = None,
     buffer_delay: float | None = None,
+    extrapolate: bool = True,
     tolerance: float | None = None,
     rel_error: float = 0.05,
     confidence: float = 0.95,
@@ -42,7 +49,7 @@ def dimension(
     """The least or cheapest sizes at which the upper end of the interval for each measure is at most its target.
 
     Formulas steer the search and importance sampling decides. A queue that is fed by a `Trace` is sized by exact
-    replay; if a target is finer than the trace can resolve, its check is not `reliable`.
+    replay, or by a model of the trace if a target is finer than it can resolve. Check `reliable` then.
 
     Args:
         queue: The queue. Its values of the sizes that vary are ignored.
@@ -60,6 +67,7 @@ def dimension(
         options: The sizes that can be bought, by name: a list, or a dictionary from each size to its price.
         budget: Spend up to this, to divide all the targets by as large a factor as it pays for.
         buffer_delay: Keep the buffer at this time multiplied by the capacity, as the capacity varies.
+        extrapolate: If False, a trace is replayed even for a target that it cannot resolve, which is not `reliable`.
         tolerance: How far above the least size or cost the design may be, as a share of it. By default 1.5% of one
             size, or up to 5% of a buffer or level that barely moves the measure, and 2% of a joint cost.
         rel_error: The widest that a check's interval may be. It is made narrower if the tolerance needs that.
@@ -83,8 +91,9 @@ def dimension(
     tolerance = Maybe(Number(above=0, below=1))("tolerance", tolerance)
     budget = Maybe(Number(above=0))("budget", budget)
     goal, run = checked_goal(rel_error, confidence), checked_run(seed, max_seconds)
-    with jax.enable_x64(True):
-        brief = checked_brief(checked_queue(queue), measure, target, vary, limits, buffer_delay)
+
+    def designed(queue: Queue, limits: Any, tolerance: float | None, goal: Goal) -> Design:
+        brief = checked_brief(queue, measure, target, vary, limits, buffer_delay)
         named = functools.partial(varied, brief=brief)
         order = tuple(named("vary", name) for name in ([vary] if isinstance(vary, str) else vary))
         offers = checked_offers(options, brief) if options else None
@@ -98,3 +107,17 @@ def dimension(
             raise InputError("budget", "there is no cost to hold to it", "Give a cost, or leave the budget out")
         brief = dataclasses.replace(brief, cost=prices, tolerance=tolerance)
         return Planner(brief, [Judge(goal, run) for _ in brief.targets], order, offers).design(budget)
+
+    def for_model(model: Traffic, floors: dict[str, float], is_rough: bool) -> Design:
+        ends = {name: (least, (limits or {}).get(name, (None, None))[1]) for name, least in floors.items()}
+        effort = (
+            (max(tolerance or 0.0, _ROUGH_TOLERANCE), goal._replace(rel_error=ROUGH)) if is_rough else (tolerance, goal)
+        )
+        return designed(FluidQueue(model, queue.capacity, queue.buffer), {**(limits or {}), **ends}, *effort)
+
+    with jax.enable_x64(True):
+        design = designed(checked_queue(queue), limits, tolerance, goal)
+        trace = trace_of(queue)
+        if trace and extrapolate and any(check.target < resolution(trace, check.measure) for check in design.checks):
+            return extrapolated(design, for_model, run.seed[0])
+        return design

@@ -12,21 +12,23 @@ from jaxq.model.queues import Queue, trace_of
 from jaxq.model.trace import Trace
 
 # A figure that rests on fewer arrivals than this says more about chance than about the traffic.
-_LEAST_ARRIVALS = 10
+_LEAST_ARRIVALS = 5
+_LEAST_SHARE_OF_STEP = 0.1
 
 
 def replayed(trace: Trace, measure: Measure, capacity: np.ndarray, buffer: np.ndarray, level: np.ndarray) -> np.ndarray:
     """The kind of `measure`, for each capacity, buffer and level."""
-    if isinstance(measure, Full) and measure.within == 0:
+    if isinstance(measure, Full) and measure.within == 0 and trace.durations is None:
         raise InputError(
             "measure",
             "a trace's arrivals enter at once, so the buffer is full for no time at all",
             "Use Loss(), or Full(within=...) for the time spent nearly full",
         )
-    result = replay(np.diff(trace.times, prepend=trace.times[0]), trace.sizes, capacity, buffer, level)
+    result = replay(trace._pieces(), capacity, buffer, None if is_loss(measure) else level)
     if not is_loss(measure):
-        return np.where((level <= 0) & (not is_strict(measure)), 1.0, np.asarray(result.time_above) / trace.duration)
-    return np.asarray(result.lost) / (trace.sizes.sum() if isinstance(measure, Loss) else trace.duration)
+        share = result.time_above / trace.duration
+        return np.where(level < buffer, share, 0.0) if is_strict(measure) else np.where(level > 0, share, 1.0)
+    return result.lost / (trace.sizes.sum() if isinstance(measure, Loss) else trace.duration)
 
 
 def resolution(trace: Trace, measure: Measure) -> float:
@@ -34,18 +36,27 @@ def resolution(trace: Trace, measure: Measure) -> float:
     return _LEAST_ARRIVALS / len(trace.sizes) * (trace.mean_rate if isinstance(measure, LossRate) else 1.0)
 
 
-def replay_estimate(queue: Queue, measure: Measure) -> Estimate:
-    """The exact value for this trace. It is not reliable if it is too small for the trace to resolve."""
+def replay_estimate(queue: Queue, measure: Measure, target: float | None = None) -> Estimate:
+    """The exact value for this trace. It is not reliable if it, or its `target`, is too small to resolve."""
     trace, level = trace_of(queue), level_of(queue, measure)
     assert trace is not None
     values = replayed(trace, measure, *np.broadcast_arrays(queue.capacity, queue.buffer, np.atleast_1d(level)))
-    answer = dataclasses.replace(
-        known(values if np.ndim(level) else float(values[0]), "replay"), paths=1, steps=len(trace.sizes)
+    value, notes = values if np.ndim(level) else float(values[0]), []
+    if is_unresolved := (values.min() if target is None else target) < (finest := resolution(trace, measure)):
+        notes.append(
+            f"This is finer than the trace can resolve: its {len(trace.sizes):,} rows say little below {finest:.2g}. "
+            "The figure is exact for this trace alone. Use a longer trace, or a model of it from fit."
+        )
+    if np.min(level) < _LEAST_SHARE_OF_STEP * trace.mean_rate * trace._step:
+        notes.append(
+            f"The series hides all bursts within its steps of {trace._step:.3g}, and this buffer fills much faster, so "
+            "the real overflow may be far larger. Measure at a finer step."
+        )
+    return dataclasses.replace(
+        known(value, "replay"),
+        high=np.maximum(value, finest) if is_unresolved else value,
+        reliable=not notes,
+        notes=tuple(notes),
+        paths=1,
+        steps=len(trace.sizes),
     )
-    if values.min() >= (finest := resolution(trace, measure)):
-        return answer
-    note = (
-        f"This is finer than the trace can resolve: its {len(trace.sizes):,} arrivals say little below {finest:.2g}. "
-        "The figure is exact for this trace alone. Use a longer trace, or describe the traffic by a model."
-    )
-    return dataclasses.replace(answer, high=np.maximum(answer.value, finest), reliable=False, notes=(note,))

@@ -1,35 +1,51 @@
 """Runs a measured trace through many queues at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxq.kernels.machine import as_one_loop, kernel
+from jaxq.model.trace import Pieces
+
+# One length, so that another trace compiles nothing.
+_CHUNK = 4096
 
 
 class Replay(NamedTuple):
     """For each queue: its last backlog, the work lost, and the time at or above `level`."""
 
-    backlog: Array
-    lost: Array
-    time_above: Array
+    backlog: Any
+    lost: Any
+    time_above: Any
+
+
+def replay(pieces: Pieces, capacity: np.ndarray, buffer: np.ndarray, level: np.ndarray | None) -> Replay:
+    """Each queue starts empty. Only the part of the work that does not fit is lost."""
+    state = Replay(*np.zeros((3, len(capacity))))
+    queues = jax.device_put((capacity, buffer, level))
+    for first in range(0, len(pieces.gaps), _CHUNK):
+        chunk = np.zeros((3, _CHUNK))
+        chunk[:, : len(pieces.gaps) - first] = [part[first : first + _CHUNK] for part in pieces]
+        state = _replay_chunk(state, chunk, *queues)
+    return jax.device_get(state)
 
 
 @kernel
-def replay(gaps: Array, sizes: Array, capacity: Array, buffer: Array, level: Array) -> Replay:
-    """Each queue starts empty and drains for `gaps[i]` before arrival i. Only the part that does not fit is lost."""
-    return as_one_loop(_replay, gaps, sizes, capacity, buffer, level)
+def _replay_chunk(state: Replay, chunk: Array, capacity: Array, buffer: Array, level: Array | None) -> Replay:
+    return as_one_loop(_replay, state, chunk, capacity, buffer, level)
 
 
-def _replay(gaps: Array, sizes: Array, capacity: Array, buffer: Array, level: Array) -> Replay:
-    def arrive(state: Replay, arrival: tuple[Array, Array]) -> tuple[Replay, None]:
-        gap, size = arrival
-        offered = jnp.maximum(state.backlog - capacity * gap, 0.0) + size
-        return Replay(
-            backlog=jnp.minimum(offered, buffer),
-            lost=state.lost + jnp.maximum(offered - buffer, 0.0),
-            time_above=state.time_above + jnp.clip((state.backlog - level) / capacity, 0.0, gap),
-        ), None
+def _replay(state: Replay, chunk: Array, capacity: Array, buffer: Array, level: Array | None) -> Replay:
+    def advance(state: Replay, piece: tuple[Array, ...]) -> tuple[Replay, None]:
+        gap, rate, jump = piece
+        slope, time_above = rate - capacity, state.time_above
+        offered = jnp.maximum(state.backlog + slope * gap, 0.0) + jump
+        if level is not None:
+            crossing = jnp.clip((level - state.backlog) / jnp.where(slope == 0, -1e-300, slope), 0.0, gap)
+            time_above += jnp.where(slope > 0, gap - crossing, crossing)
+        return Replay(jnp.minimum(offered, buffer), state.lost + jnp.maximum(offered - buffer, 0.0), time_above), None
 
-    return lax.scan(arrive, Replay(*[jnp.zeros_like(capacity)] * 3), (gaps, sizes))[0]
+    return lax.scan(advance, state, tuple(chunk))[0]

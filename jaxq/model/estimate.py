@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxq.display import Shown
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Estimate:
+class Estimate(Shown):
     """A value, and how sure it is. For an array of levels the first four fields are arrays.
 
     Attributes:
@@ -42,6 +44,11 @@ class Estimate:
         rows = zip(*map(np.ravel, (self.value, self.low, self.high)), strict=True)
         figures = ", ".join(f"{value:.3g} [{low:.3g}, {high:.3g}]" for value, low, high in rows)
         return " ".join([figures if self.reliable else f"{figures} NOT RELIABLE.", *self.notes])
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = zip(*map(np.ravel, (self.value, self.low, self.high)), strict=True)
+        figures = [("Estimate", f"{value:.3g}  ({low:.3g} to {high:.3g})") for value, low, high in rows]
+        return [*figures, ("Method", self.method.replace("_", " ")), *(("Not reliable", note) for note in self.notes)]
 
 
 def known(value: Any, method: str = "exact") -> Estimate:

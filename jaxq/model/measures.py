@@ -53,6 +53,14 @@ class Delay(Exceedance):
     time: Annotated[Any, OneOrMore(Number(Dimension.TIME, at_least=0))]
 
 
+def describe(measure: Measure) -> str:
+    """As it would be written in Python, for one level."""
+    if not isinstance(measure, Tail | Delay):
+        return type(measure).__name__
+    level = measure.time if isinstance(measure, Delay) else measure.level
+    return f"{type(measure).__name__}({level:.5g}{f', node={measure.node}' if measure.node else ''})"
+
+
 def is_loss(measure: Measure) -> bool:
     """Whether `measure` counts lost work. The others are probabilities that Q is above a level."""
     return isinstance(measure, Loss | LossRate)

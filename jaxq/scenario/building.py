@@ -7,8 +7,8 @@ import reprlib
 from typing import Any
 
 from jaxq.errors import InputError, check_choice, suggest
-from jaxq.model import bursts, composite, continuous, discrete, levy, markov, queues, tandem, traffic
-from jaxq.model.base import Model, Number, Rule, Several, rules
+from jaxq.model import bursts, composite, continuous, discrete, levy, markov, measured, queues, tandem, traffic
+from jaxq.model.base import Maybe, Model, Number, OneOrMore, Rule, Several, rules
 from jaxq.model.distribution import Law
 from jaxq.model.matrices import Numbers
 from jaxq.units import Dimension, parse_quantity
@@ -42,6 +42,8 @@ DISTRIBUTIONS = _by_kind(
     discrete.Geometric,
     discrete.Zeta,
     discrete.DiscretePareto,
+    measured.Empirical,
+    measured.GeneralizedPareto,
     composite.Mixture,
     composite.Capped,
     composite.Scaled,
@@ -113,7 +115,9 @@ class Builder:
         return self.work if self.with_unit and self.work else Dimension.NONE
 
     def _value(self, where: str, value: Any, rule: Rule, inherited: Dimension) -> Any:
-        if isinstance(rule, Several) and isinstance(value, list):
+        if isinstance(rule, Maybe):
+            return self._value(where, value, rule.item, inherited)
+        if isinstance(rule, Several | OneOrMore) and isinstance(value, list):
             return [self._value(f"{where}[{index}]", item, rule.item, inherited) for index, item in enumerate(value)]
         if isinstance(rule, Numbers) and isinstance(value, list):
             item_rule: Rule = dataclasses.replace(rule, rank=rule.rank - 1) if rule.rank > 1 else Number(rule.dimension)

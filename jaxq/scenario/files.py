@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import tomllib
 from collections.abc import Collection
 from pathlib import Path
@@ -12,7 +13,7 @@ from jaxq.model.base import Number
 from jaxq.model.queues import LindleyQueue, Queue, SlottedQueue
 from jaxq.model.tandem import TandemQueue
 from jaxq.scenario.building import QUEUES, TRAFFIC, Builder, kind_of
-from jaxq.text import read_text
+from jaxq.text import encoding_of, read_text
 from jaxq.units import Dimension, parse_quantity
 
 FORMAT_VERSION = 1
@@ -35,6 +36,18 @@ def load(path: str | os.PathLike[str]) -> Queue:
         InputError: If the file cannot be read or is not a valid scenario.
     """
     return scenario_of(read_document(Path(path))).queue
+
+
+def is_scenario(path: Path) -> bool:
+    """A JSON file is a trace if it is a list, one record a line, or a Prometheus reply."""
+    if path.suffix.lower() != ".json":
+        return path.suffix.lower() in SUFFIXES
+    try:
+        with path.open("rb") as file:
+            text = (start := file.read(100_000)).decode(encoding_of(start), errors="replace")
+    except OSError:
+        return True
+    return re.match(r'\s*(\[|\{\s*"(status|data)"\s*:|\{.*\}\s*\n\s*\{)|\x1f', text) is None
 
 
 def scenario_of(

@@ -1,6 +1,7 @@
 """The real parameters of a question: their names, and the question with one of them moved."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from jaxq.errors import InputError, suggest
 from jaxq.model.base import Model
 from jaxq.model.distribution import Distribution
+from jaxq.model.measured import Empirical
 from jaxq.model.queues import LindleyQueue, SlottedQueue
 from jaxq.model.trace import Trace
 
@@ -25,12 +27,15 @@ class Parameter:
     path: Path
     is_of_law: bool
 
+    def value(self, question: Any) -> float:
+        return float(functools.reduce(_part, self.path, question))
+
     def moved(self, question: Question, shift: float) -> Question:
         """With this parameter multiplied by e^shift. Raises `InputError` if that is out of its range."""
         return _moved(question, self.path, shift, "")
 
 
-def parameters_of(question: Question) -> list[Parameter]:
+def parameters_of(question: tuple[Any, ...]) -> list[Parameter]:
     """Those that are 0 or infinite have no elasticity, and neither has a whole number of steps."""
     found = [own for place, model in enumerate(question) for own in _within(model, (place,), "", is_of_law=False)]
     is_in_steps = isinstance(question[0], LindleyQueue | SlottedQueue)
@@ -55,7 +60,7 @@ def chosen(parameters: list[Parameter], names: Any) -> list[Parameter]:
 
 
 def _within(value: Any, path: Path, name: str, *, is_of_law: bool) -> Iterator[Parameter]:
-    if isinstance(value, Model) and not isinstance(value, Trace):
+    if isinstance(value, Model) and not isinstance(value, Trace | Empirical):
         for key in (field.name for field in dataclasses.fields(value)):
             inner = name if key == "streams" else f"{name}.{key}".removeprefix(".")
             is_drawn = isinstance(value, Distribution) or key == "arrival_rate"
@@ -70,6 +75,12 @@ def _within(value: Any, path: Path, name: str, *, is_of_law: bool) -> Iterator[P
             yield Parameter(name + "".join(f"[{place}]" for place in index), (*path, tuple(index)), is_of_law)
     elif isinstance(value, float) and (0 < abs(value) < math.inf or path[-1] == "mu"):
         yield Parameter(name, path, is_of_law)
+
+
+def _part(value: Any, key: Any) -> Any:
+    return (
+        getattr(value, key) if isinstance(key, str) else (np.asarray(value) if isinstance(key, tuple) else value)[key]
+    )
 
 
 def _moved(value: Any, path: Path, shift: float, field: str) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxq.asymptotics.evaluation import check_has_formula
 from jaxq.asymptotics.guide import guide_for
+from jaxq.display import Shown
 from jaxq.errors import InputError
 from jaxq.estimation.estimator import Estimator
 from jaxq.estimation.verb import checked_goal, checked_run
@@ -21,7 +22,7 @@ from jaxq.sensitivities.simulated import Survey, secant, unmeasured
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Sensitivity:
+class Sensitivity(Shown):
     """By how many percent a measure grows when a parameter grows by one percent.
 
     Attributes:
@@ -49,6 +50,17 @@ class Sensitivity:
             for note in answer.notes:
                 names.setdefault(note, []).append(name)
         return tuple(f"{', '.join(affected)}: {note}" for note, affected in names.items())
+
+    def _rows(self) -> list[tuple[str, str]]:
+        simulated = {
+            name: [f"{own.value:+.3g} ± {own.high - own.value:.2g}"] for name, own in self.elasticities.items()
+        }
+        for name, value in (self.formula_elasticities or {}).items():
+            simulated.setdefault(name, []).append(f"{value:+.3g} by formula")
+        return [
+            *((name, "; ".join(texts)) for name, texts in simulated.items()),
+            *(("Not reliable", note) for note in self.notes),
+        ]
 
 
 def sensitivity(

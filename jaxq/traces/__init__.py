@@ -1,1 +1,1 @@
-"""Measured traffic."""
+"""Measured traffic, from files and from objects in memory."""

@@ -1,0 +1,154 @@
+"""A model of one trace: its choice, its capacities beside replay's, and how uncertain it is."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from jaxq.estimation.replay import resolution
+from jaxq.fitting.backtest import Questions, capacities, questions_for, share_needing_more
+from jaxq.fitting.choosing import MOST_MISS, choose, path_count
+from jaxq.fitting.families import Family, families
+from jaxq.fitting.matching import Match, Sample, own_profile
+from jaxq.fitting.parts import Bursts, Jumps, Measured, Part, Units
+from jaxq.fitting.results import BackTest, Interval
+from jaxq.fitting.scales import BLOCKS, Bins, block_means, profile
+from jaxq.fitting.sizes import SizeFit
+from jaxq.model.distribution import Distribution
+from jaxq.model.measures import Loss
+from jaxq.model.trace import Trace
+from jaxq.model.traffic import Traffic, as_traffic
+
+_REFITS = 40
+# With more arrivals than this in a bin, a model of each would be slow and no better.
+_MOST_ARRIVALS = 8
+
+
+@dataclasses.dataclass
+class TrafficFit:
+    """`marks` is the law of the sizes of events, or of the durations of flows. `like` is a family to keep to."""
+
+    trace: Trace
+    bins: Bins
+    marks: SizeFit | None
+    seed: tuple[int, ...]
+    like: Family | None = None
+
+    def __post_init__(self) -> None:
+        self.units = Units(float(self.bins.work.mean()), self.bins.step)
+        self._rate = self.units.work / self.units.time
+        sample = Sample(Bins(self.bins.work / self.units.work, 1.0), *self._replayed(self.trace))
+        tried = self._families(self.marks.law if self.marks else None, self.units)
+        if self.like:
+            tried = [own for own in tried if _is_like(own, self.like)] or tried
+        self.match, _, self.is_tuned = choose(sample, tried, self.seed)
+        self.paths = self.match.paths(np.random.default_rng([*self.seed, 3]), path_count(sample))
+
+    @property
+    def model(self) -> Traffic:
+        return _traffic(self.match.parts, self.units)
+
+    def backtest(self, later: Trace | None = None) -> tuple[list[BackTest], bool]:
+        """Against the trace, or a `later` one. Also whether any miss is beyond what the model's own paths show."""
+        questions, replayed = (
+            self._replayed(later) if later else (self.match.sample.questions, self.match.sample.replayed)
+        )
+        found = self.match.capacities(self.paths)
+        found[found > 0.97 * questions.most] = np.inf
+        is_far = np.abs(found / replayed - 1) > MOST_MISS
+        shares = share_needing_more(self.paths[:100], questions, replayed)
+        is_beyond_chance = is_far & (np.abs(shares - 0.5) > 0.48)
+        figures = questions.buffers * self.units.work, questions.losses, replayed * self._rate, found * self._rate
+        columns = [column.tolist() for column in (*figures, is_beyond_chance if later else is_far)]
+        part = "second half" if later else "whole"
+        return [BackTest(part, *row) for row in zip(*columns, strict=True)], bool(is_beyond_chance.any())
+
+    def parameters(self, z: float) -> dict[str, Interval]:
+        """Each path of the model is fitted as the trace was. Intervals are even in the log, or in log(α − 1)."""
+        found = _figures(self.match.parts, self.units)
+        if self.match.family.given:
+            errors = {name: ("arrival_rate" in name) / math.sqrt(len(self.trace.times)) for name in found}
+        else:
+            refits = [
+                _figures(
+                    self._centred.solved(own_profile(path)).parts,
+                    self.units._replace(work=self.units.work * path.work.mean()),
+                )
+                for path in self.paths[:_REFITS]
+                if path.work.any()
+            ]
+            logs = {
+                name: [math.log((own[name] - _floor(name)) / (found[name] - _floor(name))) for own in refits]
+                for name in found
+            }
+            errors = {name: math.sqrt(np.mean(np.square(own))) for name, own in logs.items()}
+        prefix = {name: f"traffic.{name.partition('.')[2]}" if len(self.match.parts) == 1 else name for name in found}
+        return {
+            prefix[name]: Interval(
+                value, *(_floor(name) + (value - _floor(name)) * math.exp(side * z * errors[name]) for side in (-1, 1))
+            )
+            for name, value in found.items()
+        }
+
+    def shaken(self, rng: np.random.Generator) -> Traffic | None:
+        """The model for a block bootstrap of the trace. None if its mean is infinite."""
+        sample, blocks = self.match.sample, rng.integers(BLOCKS, size=BLOCKS)
+        growth = float(block_means(sample.bins.work)[blocks].mean()) or 1.0
+        change = profile(sample.sums[blocks]) - sample.profile
+        change[: len(sample.bins.windows)] -= 2 * math.log(growth)
+        units, law = self.units._replace(work=self.units.work * growth), None
+        if self.marks and (law := self.marks.shaken(rng)) is None:
+            return None
+        family = next(own for own in self._families(law, units) if _is_like(own, self.match.family))
+        match = dataclasses.replace(self.match, family=family)
+        return _traffic(match.solved(self.match.expected + change, anchor=1.0).parts, units)
+
+    @functools.cached_property
+    def _centred(self) -> Match:
+        return self.match.corrected(self.paths[:_REFITS])
+
+    @functools.cached_property
+    def _questions(self) -> Questions:
+        largest = float(self.trace._pieces().jumps.max())
+        return questions_for(self.bins, largest, resolution(self.trace, Loss()))
+
+    def _replayed(self, trace: Trace) -> tuple[Questions, np.ndarray]:
+        buffers, losses, least, most = self._questions
+        found = capacities(trace._pieces(), self._questions)
+        return Questions(buffers / self.units.work, losses, least / self._rate, most / self._rate), found / self._rate
+
+    def _families(self, law: Distribution | None, units: Units) -> list[Family]:
+        trace, bins = self.trace, len(self.bins.work)
+        frequency = len(trace.times) / (np.ptp(trace.times) / units.time)
+        if law is None or (trace.durations is None and frequency > _MOST_ARRIVALS and not law._is_heavy()):
+            return list(families(bins, None, None))
+        frequency *= units.work / self.units.work
+        if trace.durations is None:
+            sizes = Measured(
+                law, units.work, tuple(float(np.mean((trace.sizes / units.work) ** k)) for k in (1, 2, 3, 4))
+            )
+            return list(families(bins, sizes, Jumps(frequency * sizes.mean, sizes, 1.0)))
+        lengths = Measured(law, units.time, ())
+        rate = trace.sizes.sum() / trace.durations.sum() / (units.work / units.time)
+        return list(families(bins, None, Bursts(frequency * rate * lengths.mean, rate, lengths)))
+
+
+def _is_like(family: Family, other: Family) -> bool:
+    return (family.bursts, family.has_rest) == (other.bursts, other.has_rest)
+
+
+def _traffic(parts: list[Part], units: Units) -> Traffic:
+    return as_traffic("traffic", [part.traffic(units) for part in parts])
+
+
+def _figures(parts: list[Part], units: Units) -> dict[str, float]:
+    return {
+        f"traffic[{place}].{name}": float(value)
+        for place, part in enumerate(parts)
+        for name, value in part.figures(units).items()
+    }
+
+
+def _floor(name: str) -> float:
+    return float(name.endswith("alpha"))
