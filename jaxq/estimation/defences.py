@@ -13,7 +13,7 @@ from jaxq.estimation.inputs import Inputs
 from jaxq.estimation.levy_streams import LevyStream, Twist
 from jaxq.estimation.problem import Corridor
 from jaxq.estimation.streams import Long, Stream
-from jaxq.estimation.twists import Twists, mix, single
+from jaxq.estimation.twists import Twists, longer_waits, mix, single
 from jaxq.estimation.ways import likeliest_ways
 from jaxq.kernels.sampler import hazard_of
 from jaxq.model.bursts import burst_classes
@@ -47,6 +47,11 @@ def burst_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: 
             # Even with no room to sink, short bursts can hold S up until the last long one begins.
             last, soon = long / max(long.sum(), 1.0), _SOON / max(float(bursts._burst_time) for bursts in classes)
             plans.append((long - last, last * max(pace, soon)))
+            if long.sum() == 1 and inputs.headroom > 0:
+                variance = sum(float(4 * own._mean_active * own._lift**2 * own._burst_time) for own in classes)
+                plans += [
+                    (0 * long, long / own) for own in longer_waits(1 / max(pace, soon), variance, inputs.headroom)
+                ]
         for first, later in plans:
             own = [Long(first[i], first_hazards[i][rank], later[i], later_hazards[i][rank]) for i in range(len(long))]
             # Formulas can misjudge a way by orders of magnitude, so the shares are much flatter than the terms.
@@ -66,7 +71,9 @@ def levy_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: f
     # A jump that has to wait for the link upstream must also make up for what drains meanwhile.
     size = rise + max(headroom, 0.0) * least_time * (corridor.shallowest <= 0)
     theta = _levy_tilt(inputs, list(streams.values()), size / 2, rise, least_time, horizon)
-    changes = [{place: twist} for place, own in streams.items() for twist in own.jumping(size, time)]
+    variance = sum(4 * own.rate * float(own.size.mean) ** 2 for own in inputs.levy.jumps if own.size._is_heavy())
+    times = [time, *(own for own in longer_waits(time, variance, headroom) if own < horizon)]
+    changes = [{place: twist} for wait in times for place, own in streams.items() for twist in own.jumping(size, wait)]
     changes.append({place: own.tilted(theta, size / 2) for place, own in streams.items()})
     none_long = [Long(0, 0, 0, 0)] * len(burst_classes(inputs.queue.traffic))
     return mix(*((1.0, overflowing(inputs.streams, none_long, 0.0, changed)) for changed in changes))

@@ -13,7 +13,7 @@ from jaxq.asymptotics.guide import tail_shape
 from jaxq.estimation import tilting
 from jaxq.estimation.dials import NO_DIALS
 from jaxq.estimation.problem import Corridor, Problem, Row, Ties, Tilt, TunableProblem
-from jaxq.estimation.twists import Twists, long_with_chance, mix, single
+from jaxq.estimation.twists import Twists, long_with_chance, longer_waits, mix, single
 from jaxq.kernels.course import on_course
 from jaxq.kernels.jumps import LindleyWalk
 from jaxq.kernels.passage import BATCH, Batch
@@ -60,7 +60,13 @@ class LindleyProblem(TunableProblem):
             laws = tilting.capped(work, rise / 2), tilting.capped(knots_of(queue.drain), math.inf)
             theta = _cramer_root(*laws, self.burst)
             middling[0::2], middling[1::2] = tilting.tilt_factors(laws[0], theta), tilting.tilt_factors(laws[1], -theta)
-        return mix(*((1.0, single(factors)) for factors in (at_once, later, middling)))
+        waits = (
+            longer_waits(steps + 2, 4 * self.burst**2 * queue.work._is_heavy(), self.sinking) if arrivals == 1 else []
+        )
+        late = np.ones((len(waits), self.walk.rows, BINS))
+        for factors, wait in zip(late, waits, strict=True):
+            factors[0] = long_with_chance(1 / wait, tilting.hazard_below(work, rise))
+        return mix(*((1.0, single(factors)) for factors in (at_once, later, middling, *late)))
 
     def exact_tilt(self) -> Tilt | None:
         """If the work is light-tailed enough, and the queue is stable or there is a horizon."""

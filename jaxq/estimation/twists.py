@@ -71,6 +71,15 @@ def long_with_chance(chance: float, hazard: float) -> np.ndarray:
     return factors_with(np.log(chance * np.exp(-np.maximum(EDGES - reach, 0.0)) + (1 - chance) * np.exp(-EDGES)))
 
 
+def longer_waits(shortest: float, variance: float, drift: float) -> list[float]:
+    """Near full load S lingers for about variance / drift² before it sinks, and a large jump may come at any time.
+
+    A twist that hurries the jump gives the late ones huge weights. These are further waits to defend.
+    """
+    lingering = min(variance / max(drift**2, 1e-300), 1e4 * shortest)
+    return [shortest * 8.0**rung for rung in range(1, 5) if shortest * 8.0**rung < 2 * lingering]
+
+
 def factors_with(log_survival: np.ndarray) -> np.ndarray:
     """The factors of a row whose H passes each edge with the given log probability."""
     return np.append(np.clip(-np.diff(log_survival) / np.diff(EDGES), LEAST_FACTOR / 4, 50.0), 1.0)

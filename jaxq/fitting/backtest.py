@@ -49,9 +49,7 @@ def capacities(pieces: Pieces, questions: Questions) -> np.ndarray:
 
 def joined(paths: Sequence[Bins]) -> Pieces:
     """One after another, with time between them for the queue to empty."""
-    gaps = np.concatenate([np.append(np.full(len(path.work), path.step), 1e30) for path in paths])
-    rates = np.concatenate([np.append(path.work / path.step, 0.0) for path in paths])
-    return Pieces(gaps, rates, np.broadcast_to(0.0, gaps.shape))
+    return Pieces(*np.hstack([part for path in paths for part in (np.array(path.pieces()), [[1e30], [0], [0]])]))
 
 
 def share_needing_more(paths: Sequence[Bins], questions: Questions, found: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from scipy import optimize, special
 
 from jaxq.fitting.backtest import Questions, capacities, joined
 from jaxq.fitting.families import Family
-from jaxq.fitting.parts import WAVELET, WINDOW, Part
+from jaxq.fitting.parts import WAVELET, WINDOW, Jumps, Part
 from jaxq.fitting.scales import BLOCKS, Bins, block_sums, profile, profile_of
 
 # No model is exactly right, so no log variance, skewness or log kurtosis counts as known to better than this.
@@ -92,7 +92,10 @@ class Match:
     def paths(self, rng: np.random.Generator, count: int) -> list[Bins]:
         """Each as long as the trace."""
         length, parts = len(self.sample.bins.work), self.parts
-        return [Bins(np.sum([part.draw(rng, length) for part in parts], axis=0), 1.0) for _ in range(count)]
+        # Jumps that are mostly alone in their bin enter at once. More of them are as good as spread over it.
+        are_lone = np.array([isinstance(part, Jumps) and part.frequency < 1.5 for part in parts])
+        draws = (np.array([part.draw(rng, length) for part in parts]) for _ in range(count))
+        return [Bins(work.sum(0), 1.0, work[are_lone].sum(0)) for work in draws]
 
     def corrected(self, paths: list[Bins]) -> "Match":
         profiles = np.array([own_profile(path) for path in paths])

@@ -17,10 +17,11 @@ _LEAST_WINDOWS = 16
 
 
 class Bins(NamedTuple):
-    """The `work` in each `step` of time."""
+    """The `work` in each `step` of time, of which the `jumps` enter at once."""
 
     work: np.ndarray
     step: float
+    jumps: np.ndarray | float = 0.0
 
     @property
     def windows(self) -> np.ndarray:
@@ -28,7 +29,7 @@ class Bins(NamedTuple):
         return 2 ** np.arange(int(np.log2(len(self.work) / _LEAST_WINDOWS)) + 1)
 
     def pieces(self) -> Pieces:
-        return Pieces(*np.broadcast_arrays(self.step, self.work / self.step, 0.0))
+        return Pieces(*np.broadcast_arrays(self.step, (self.work - self.jumps) / self.step, self.jumps))
 
 
 def binned(trace: Trace, finest: float | None = None) -> Bins:

@@ -90,7 +90,7 @@ def _fit_traffic(trace: Trace, threshold: float | None, finest: float | None, z:
         found,
         model=traffic.model,
         description=family.description + ", tuned against replay" * traffic.is_tuned + marked,
-        parameters=_hurst(traffic, z) | traffic.parameters(z) | found.parameters,
+        parameters=_hurst(traffic, fitted := traffic.parameters(z), z) | fitted | found.parameters,
         backtest=(*whole, *second),
         notes=tuple(notes),
         _scales=traffic,
@@ -165,11 +165,16 @@ def _series_notes(trace: Trace, z: float) -> list[str]:
     return notes
 
 
-def _hurst(traffic: TrafficFit, z: float) -> dict[str, Interval]:
+def _hurst(traffic: TrafficFit, fitted: dict[str, Interval], z: float) -> dict[str, Interval]:
     """Bursts tie the octaves together, so the model's own paths say how far off the estimate can be."""
     if not (found := hurst_of(traffic.match.sample.bins.work)):
         return {}
     slopes = (hurst_of(path.work, found.first_octave) for path in traffic.paths[:40])
     others = np.array([own.hurst for own in slopes if own] or [found.hurst])
-    centre = float(traffic.model.hurst) if traffic.match.is_confirmed else others.mean()
-    return {"hurst": interval(found.hurst, max(found.std_error, math.sqrt(np.square(others - centre).mean())), z)}
+    raw = interval(found.hurst, max(found.std_error, float(others.std())), z)
+    if not traffic.match.is_confirmed:
+        return {"hurst": raw}
+    # The slope of a finite trace is biased, so the interval takes in the Hurst parameter of the model that fits it.
+    alphas = [own for name, own in fitted.items() if name.endswith("alpha")] or [Interval(2, 2, 2)]
+    least, most = (max(3 - min(own[end] for own in alphas), 1) / 2 for end in (2, 1))
+    return {"hurst": Interval(raw.value, min(raw.low, least), max(raw.high, most))}

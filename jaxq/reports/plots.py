@@ -145,7 +145,8 @@ def _frontier(curve: Frontier, ax: "Axes") -> None:
         if curve.peak_rate < 5 * curve.sizes.max():
             ax.axhline(curve.peak_rate, ls="--", color=_GUIDE, label="peak rate")
     is_wide = curve.at[0] > 0 and curve.at[-1] > 10 * curve.at[0]
-    ax.set(xscale="log" if is_wide else "linear", xlabel=curve.against, ylabel=curve.vary, ylim=(0, None))
+    ax.set(xscale="log" if is_wide else "linear", xlabel=curve.against, ylabel=curve.vary)
+    ax.set(**{"yscale": "log"} if curve.sizes.max() > 20 * curve.sizes.min() > 0 else {"ylim": (0, None)})
 
 
 def _bars(found: Sensitivity, ax: "Axes") -> None:

@@ -42,12 +42,11 @@ def _layout(lines: list[str]) -> tuple[str | None, int]:
         widths = collections.Counter(len(row) for row in rows if any(map(is_value, row)))
         width = max(widths, key=lambda width: (widths[width], width), default=0)
         rows = [row for row in rows if len(row) == width and (width > 1 or separator is None)]
-        filled = [cell for row in rows for cell in row if cell]
-        # A header counts for as much as a row of values.
-        share = max(
-            [0.0, *(sum(map(is_value, row)) / sum(map(bool, row)) for row in rows[len(rows) // 2 :] if any(row))]
-        )
-        return (min(len(rows), widths[width] + 1) * (1 + share) if filled else 0.0), width
+        # The later rows are past any title. A header counts for as much as a row of values.
+        filled = [cell for row in rows[len(rows) // 2 :] for cell in row if cell]
+        return (
+            min(len(rows), widths[width] + 1) * (1 + sum(map(is_value, filled)) / len(filled)) if filled else 0.0
+        ), width
 
     merits = {separator: merit(separator) for separator in (*SEPARATORS, " ", None)}
     best = max(merits, key=lambda separator: merits[separator][0])

@@ -163,10 +163,13 @@ def _check_count(rows: Rows) -> None:
 
 
 def _sort(rows: Rows) -> list[str]:
-    if not (early := np.count_nonzero(np.diff(rows.columns["time"]) < 0)):
+    if not (is_early := np.diff(rows.columns["time"]) < 0).any():
         return []
+    if len(rows.labels) > is_early.sum():
+        # Stacked series each start again.
+        is_early &= np.diff(rows.columns["label"]) == 0
     rows.keep(np.argsort(rows.columns["time"], kind="stable"))
-    return [f"The rows were sorted by time: {early:,} came before the one above."]
+    return [f"The rows were sorted by time: {is_early.sum():,} came before the one above."] * bool(is_early.any())
 
 
 def _size_unit(rows: Rows, options: Options, names: list[str]) -> tuple[str, float, Dimension | None]:
