@@ -13,13 +13,13 @@ from scipy import optimize, special
 
 from jaxq.fitting.backtest import Questions, capacities, joined
 from jaxq.fitting.families import Family
-from jaxq.fitting.parts import WAVELET, WINDOW, Jumps, Part
+from jaxq.fitting.parts import WAVELET, WINDOW, Bursts, Jumps, Part
 from jaxq.fitting.scales import BLOCKS, Bins, block_sums, profile, profile_of
 
 # No model is exactly right, so no log variance, skewness or log kurtosis counts as known to better than this.
 _FLOORS = (0.04, 0.08, 0.08)
 _TELLING = 0.12
-_STARTS = 6
+_STARTS, _MOST_BURSTS = 12, 200_000
 # What one more free number must gain in the sum of squares.
 _PRICE = 5.0
 
@@ -108,6 +108,9 @@ class Match:
 
         def residuals(free: np.ndarray) -> np.ndarray:
             found = [(self._profile(free) + self.offsets - goal) / self.errors, anchor * (free - self.free)]
+            # Countless tiny flows would only stand in for a steady stream, and be slow to simulate.
+            bursts = sum(part.frequency for part in self.family.parts(free) if isinstance(part, Bursts))
+            found.append(np.array([20 * np.log(max(bursts * len(self.sample.bins.work) / _MOST_BURSTS, 1.0))]))
             if pull:
                 misses = (self._log_capacities(free) + pull.offsets - np.log(self.sample.replayed)) / pull.error
                 # Here it is the worst miss that matters.
@@ -159,7 +162,7 @@ def first_match(sample: Sample, family: Family, rng: np.random.Generator) -> Mat
     _, low, high, _ = family.ranges().T
     starts = [
         Match(sample, family, np.array(rng.uniform(low, np.maximum(low, high))), 0 * errors, errors)
-        for _ in range(10 * _STARTS)
+        for _ in range(6 * _STARTS)
     ]
-    best = sorted(starts, key=lambda match: match.misfit)[: min(_STARTS, len(low) + 1)]
+    best = sorted(starts, key=lambda match: match.misfit)[: _STARTS if len(family.bursts) > 1 else len(low) + 1]
     return min((match.solved() for match in best), key=lambda match: match.misfit)

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxq.kernels.machine import as_one_loop, kernel
 from jaxq.model.trace import Pieces
 
-# One length, so that another trace compiles nothing.
-_CHUNK = 4096
+# Two lengths of chunk, so that another trace compiles nothing.
+_SHORT, _LONG = 2**12, 2**16
 
 
 class Replay(NamedTuple):
@@ -26,9 +26,11 @@ def replay(pieces: Pieces, capacity: np.ndarray, buffer: np.ndarray, level: np.n
     """Each queue starts empty. Only the part of the work that does not fit is lost."""
     state = Replay(*np.zeros((3, len(capacity))))
     queues = jax.device_put((capacity, buffer, level))
-    for first in range(0, len(pieces.gaps), _CHUNK):
-        chunk = np.zeros((3, _CHUNK))
-        chunk[:, : len(pieces.gaps) - first] = [part[first : first + _CHUNK] for part in pieces]
+    length = _LONG if len(pieces.gaps) > 4 * _LONG else _SHORT
+    for first in range(0, len(pieces.gaps), length):
+        chunk = np.zeros((3, length))
+        for row, part in zip(chunk, pieces, strict=True):
+            row[: len(part) - first] = part[first : first + length]
         state = _replay_chunk(state, chunk, *queues)
     return jax.device_get(state)
 
