@@ -16,7 +16,7 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 examples: .venv/.dev
-	cd examples && for name in finite_buffer stair_wave waiting_time reserve multiplexer correlation shaping conjecture frontier; do ../$(BIN)/python $$name.py || exit 1; done
+	cd examples && for name in finite_buffer stair_wave waiting_time reserve multiplexer correlation shaping conjecture frontier measured; do ../$(BIN)/python $$name.py || exit 1; done
 
 bench: .venv/.bench
 	$(BIN)/python benchmarks/run.py

@@ -1,4 +1,4 @@
-"""The plot that the examples share. It needs matplotlib: `pip install ".[plot]"`."""
+"""The plot that the examples share."""
 
 from pathlib import Path
 

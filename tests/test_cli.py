@@ -1,3 +1,4 @@
+import io
 import json
 import math
 import subprocess
@@ -87,10 +88,10 @@ def test_a_level_or_a_capacity_for_a_tail(run):
 
 
 def test_a_joint_design_with_prices_and_limits(run):
-    line = "dimension jobs.toml --vary capacity level --target 1e-9 --price capacity=1/ms level=10/100ms"
-    design = json.loads(run(f"{line} --limit capacity=..15ms --json")[1])
-    assert design["capacity"] == pytest.approx(0.015, rel=0.03)
-    assert design["cost"] == pytest.approx(1000 * design["capacity"] + 100 * design["level"])
+    line = "dimension packets.csv --loss 0.25 --vary capacity buffer --price capacity=1/kB/s buffer=10/100B"
+    design = json.loads(run(f"{line} --limit buffer=350B.. --json")[1])
+    assert (design["capacity"], design["buffer"]) == pytest.approx((300, 350), rel=0.01)
+    assert design["cost"] == pytest.approx(design["capacity"] / 1000 + design["buffer"] / 10)
     assert "binds; a tenth of it would cost" in run(line)[1]
 
 
@@ -101,15 +102,26 @@ def test_several_targets_on_what_can_be_bought(run):
 
 
 def test_a_frontier_elasticities_and_a_fleet(run):
-    curve = json.loads(run("frontier jobs.toml --tail 1s --target 1.649e-9 --points 1s 500ms --json")[1])
-    assert (curve["at"], curve["sizes"][1]) == ([0.5, 1], pytest.approx(0.0125, rel=0.02))
-    assert "Peak rate" in run("frontier jobs.toml --tail 1s --target 1e-9 --points 1s")[1]
-    found = json.loads(run("sensitivity jobs.toml --tail 1s --json")[1])["elasticities"]["level"]
-    assert abs(found["value"] + 20) < 4 * found["std_error"]
-    assert "work.mean" in run("sensitivity jobs.toml --tail 1s")[1]
+    line = "frontier packets.csv --loss 0.5 --points 20kB 400B"
+    curve = json.loads(run(f"{line} --json")[1])
+    assert (curve["at"], curve["sizes"]) == ([400, 20_000], pytest.approx([199.8, 180.18], rel=1e-3))
+    assert "Peak rate" in run(line)[1]
+    line = "sensitivity packets.csv --loss --capacity 200 --buffer 800"
+    assert json.loads(run(f"{line} --json")[1])["elasticities"]["capacity"]["value"] == pytest.approx(-1, rel=0.01)
+    assert "Elasticity" in run(line)[1]
     Path("links.csv").write_text("name,work.mean\nfast,5 ms\nodd,5 MB\n")
     status, out, _ = run("fleet links.csv --scenario jobs.toml --tail 1s --target 1e-9 --output designs.csv")
     assert (status, "Line 3, 'odd'" in out, "fast,checked" in Path("designs.csv").read_text()) == (3, True, True)
+
+
+def test_a_trace_on_standard_input_and_a_fit(run, monkeypatch):
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(Path("packets.csv").read_bytes())))
+    assert json.loads(run("read - --json")[1])["mean_rate"] == pytest.approx(400_000 / 999)
+    Path("sizes.txt").write_text("".join(f"{n % 7}\n" for n in range(700)))
+    status, out, err = run("fit sizes.txt -o law.toml")
+    assert (status, "upper end" in out, "700 samples" in err) == (0, True, True)
+    assert jq.load("law.toml").work.mean == pytest.approx(3)
+    assert "--interval" in run("dimension sizes.txt --buffer 5 --loss 0.1")[2]
 
 
 def test_the_other_verbs(run):

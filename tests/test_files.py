@@ -58,7 +58,7 @@ def test_a_mixture_passes_its_unit_to_its_components(tmp_path):
         ('"5 ms"', '"4 mb"', r"queue\.buffer.*'mb' is not known"),
         ('"5 ms"', '"-5 ms"', r"queue\.buffer.*negative"),
         ('"10 Gbit/s"', '"10 Gbit"', r"queue\.capacity.*a rate"),
-        ('"10 Gbit/s"', '"2,5 Gbit/s"', "decimal point"),
+        ('"10 Gbit/s"', '"2,500 Gbit/s"', "may mean"),
         ('"10 Gbit/s"', "10 Gbit/s", "not valid TOML.*line 4"),
         ('"exponential", mean = "1 min"', '"geometric", mean = 3', r"off.*scaled.*it has no unit"),
         ("count = 10", "count = true", r"traffic\[0\]\.count"),
@@ -78,6 +78,15 @@ def test_a_bad_scenario_says_where_and_why(tmp_path, old, new, message):
 def test_bad_json(tmp_path, text, message):
     with pytest.raises(jq.InputError, match=message):
         jq.load(written(tmp_path, "a.json", text))
+
+
+def test_a_scenario_as_people_type_it(tmp_path):
+    clean = (Path(__file__).parents[1] / "examples" / "uplink.toml").read_text()
+    typed = clean.replace('kind = "fluid"', 'Kind = "Fluid"').replace('"0.5 G', '"0,5 G').replace("= 12", '= "12"')
+    typed = typed.replace('"32 MB"', '"32 000 kB"')
+    assert jq.load(written(tmp_path, "a.toml", typed, "utf-16-le")) == jq.load(written(tmp_path, "b.toml", clean))
+    with pytest.raises(jq.InputError, match=r"may mean 32000 or 32\.000"):
+        jq.load(written(tmp_path, "a.toml", clean.replace('"32 MB"', '"32,000 kB"')))
 
 
 def test_flows_and_matrices_take_units_but_slots_do_not(tmp_path):

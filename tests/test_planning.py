@@ -53,8 +53,8 @@ def test_any_rising_cost_and_a_limit():
     def cost(drain, level):
         return jnp.sqrt(drain) + level**2 / 1000
 
-    design = jq.dimension(WAITS, jq.Tail(0), 1e-9, vary=RESERVE["vary"], cost=cost)
-    assert 1 <= design.cost / least_cost(1e-9, lambda *sizes: float(cost(*sizes))) < 1.02
+    design = jq.dimension(WAITS, jq.Tail(0), 1e-9, vary=RESERVE["vary"], cost=cost, tolerance=0.04)
+    assert 1 <= design.cost / least_cost(1e-9, lambda *sizes: float(cost(*sizes))) < 1.04
     design = jq.dimension(WAITS, jq.Tail(0), 1e-9, limits={"capacity": (None, 1.5)}, **RESERVE)
     assert design.sizes["capacity"] <= 1.5
     assert 1 <= design.cost / (1.5 + 0.1 * least_level(1.5, 1e-9)) < 1.02

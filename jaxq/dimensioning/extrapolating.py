@@ -92,7 +92,9 @@ def _doubts(design: Design, replayed: Design, found: Fit) -> list[str]:
             f"The trace does not resolve bursts this short: the model was tested on buffers from {tested:.3g} up."
         )
     if _least_level(design) > 2 * (largest := max(row.buffer for row in found.backtest)):
-        notes.append(f"The trace is too short for bursts this long: the model was tested on buffers up to {largest:.3g}.")
+        notes.append(
+            f"The trace is too short for bursts this long: the model was tested on buffers up to {largest:.3g}."
+        )
     queue = replayed.queue._resized(design.queue.capacity, design.queue.buffer)
     if any(replay_estimate(queue, check.measure).value > check.target for check in design.checks):
         notes.append("The model is too kind: the trace itself misses a target at this design.")

@@ -119,7 +119,7 @@ def _columns(path: Path, header: list[str]) -> list[str | None]:
     for title in header:
         key = re.sub(r"\s+", "_", title.lower()).removeprefix("queue.")
         is_key = _KEY.fullmatch(key) and re.split(r"[.\[]", key)[0] in (*_QUEUE_KEYS, "traffic")
-        if key.startswith("#"):
+        if key.startswith("#") or key.removesuffix("s") in ("remark", "note", "comment", "description"):
             columns.append(None)
         elif key and key in columns:
             raise InputError(f"{path}, column {title}", "it is there twice", "Keep one")

@@ -8,9 +8,10 @@ from typing import Any
 
 from jaxq.errors import InputError, check_choice, suggest
 from jaxq.model import bursts, composite, continuous, discrete, levy, markov, measured, queues, tandem, traffic
-from jaxq.model.base import Maybe, Model, Number, OneOrMore, Rule, Several, rules
+from jaxq.model.base import Maybe, Model, Number, OneOrMore, Rule, Several, Whole, rules
 from jaxq.model.distribution import Law
 from jaxq.model.matrices import Numbers
+from jaxq.tables import in_plain_notation
 from jaxq.units import Dimension, parse_quantity
 
 _DEEPEST = 8
@@ -90,7 +91,7 @@ class Builder:
 
     def quantity(self, where: str, value: Any, wanted: Dimension) -> Any:
         """`value` in bytes and seconds."""
-        number, found = parse_quantity(where, value) if isinstance(value, str) else (value, Dimension.NONE)
+        number, found = typed_quantity(where, value) if isinstance(value, str) else (value, Dimension.NONE)
         if self.in_slots and found != Dimension.NONE:
             raise InputError(where, "a slotted queue takes no units", "Give times in slots, and work in cells")
         if wanted == Dimension.WORK:
@@ -122,12 +123,19 @@ class Builder:
         if isinstance(rule, Numbers) and isinstance(value, list):
             item_rule: Rule = dataclasses.replace(rule, rank=rule.rank - 1) if rule.rank > 1 else Number(rule.dimension)
             return [self._value(f"{where}[{index}]", item, item_rule, inherited) for index, item in enumerate(value)]
+        if isinstance(rule, Whole) and isinstance(value, str):
+            return self.quantity(where, value, Dimension.NONE)
         if not isinstance(rule, Number | Law):
             return value
         dimension = inherited if rule.dimension == Dimension.INHERITED else rule.dimension
         if isinstance(rule, Law):
             return self.model(where, value, DISTRIBUTIONS, dimension)
         return self.quantity(where, value, dimension)
+
+
+def typed_quantity(where: str, text: str) -> tuple[float, Dimension]:
+    """It may have a decimal comma or thousands separators, if it can be read only one way."""
+    return parse_quantity(where, in_plain_notation(where, text.strip(), None if "," in text else "."))
 
 
 def kind_of(where: str, table: Any, kinds: dict[str, type[Model]]) -> type[Model]:

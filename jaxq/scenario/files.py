@@ -12,9 +12,9 @@ from jaxq.errors import InputError, check_choice
 from jaxq.model.base import Number
 from jaxq.model.queues import LindleyQueue, Queue, SlottedQueue
 from jaxq.model.tandem import TandemQueue
-from jaxq.scenario.building import QUEUES, TRAFFIC, Builder, kind_of
+from jaxq.scenario.building import QUEUES, TRAFFIC, Builder, kind_of, typed_quantity
 from jaxq.text import encoding_of, read_text
-from jaxq.units import Dimension, parse_quantity
+from jaxq.units import Dimension
 
 FORMAT_VERSION = 1
 SUFFIXES = (".toml", ".json")
@@ -93,7 +93,7 @@ def buffer_delay(where: str, buffer: Any) -> float | None:
     """The buffer in seconds, if it is given as a time."""
     if not isinstance(buffer, str):
         return None
-    number, dimension = parse_quantity(where, buffer)
+    number, dimension = typed_quantity(where, buffer)
     return Number(at_least=0)(where, number) if dimension == Dimension.TIME else None
 
 
@@ -118,6 +118,7 @@ def read_document(path: Path) -> dict[str, Any]:
     text = read_text(path, _MOST_MEGABYTES)
     try:
         document = tomllib.loads(text) if suffix == ".toml" else json.loads(text, object_pairs_hook=_without_repeats)
+        document = _in_lower_case(document)
     except RecursionError:
         raise InputError(str(path), "it is nested too deeply", "Flatten it") from None
     except ValueError as error:
@@ -129,6 +130,14 @@ def read_document(path: Path) -> dict[str, Any]:
     if not isinstance(document, dict):
         raise InputError(str(path), "it is not a JSON object", 'Write {"queue": {...}, "traffic": [...]}')
     return document
+
+
+def _in_lower_case(value: Any) -> Any:
+    """Letter case matters only in units."""
+    if not isinstance(value, dict):
+        return [_in_lower_case(item) for item in value] if isinstance(value, list) else value
+    table = _without_repeats([(key.strip().lower(), _in_lower_case(item)) for key, item in value.items()])
+    return table | ({"kind": table["kind"].strip().lower()} if isinstance(table.get("kind"), str) else {})
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

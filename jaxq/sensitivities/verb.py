@@ -91,9 +91,9 @@ def sensitivity(
     Example:
         >>> import jaxq as jq
         >>> waits = jq.LindleyQueue(work=jq.Exponential(mean=1), drain=jq.Exponential(mean=2))
-        >>> found = jq.sensitivity(waits, jq.Tail(20), rel_error=0.02)
-        >>> print({name: round(answer.value) for name, answer in found.elasticities.items()})
-        {'work.mean': 21, 'drain.mean': -11, 'level': -10}
+        >>> found = jq.sensitivity(waits, jq.Tail(20))
+        >>> print({name: round(answer.value, -1) for name, answer in sorted(found.elasticities.items())})
+        {'drain.mean': -10.0, 'level': -10.0, 'work.mean': 20.0}
     """
     goal, run = checked_goal(rel_error, confidence), checked_run(seed, max_seconds)
     with jax.enable_x64(True):

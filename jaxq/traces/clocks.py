@@ -15,8 +15,8 @@ from jaxq.units import Dimension, unit_named
 # Counts since 1970 that fall in the years 1985 to 2100 give away their unit.
 _EPOCH_SECONDS = (4.7e8, 4.1e9)
 _EPOCH_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
-# The days that a spreadsheet counts from 1982 to 2064.
-_SERIAL_DAYS = (30_000, 60_000)
+# The days that a spreadsheet counts from 1968 to 2064.
+_SERIAL_DAYS = (25_000, 60_000)
 
 
 class Clock(NamedTuple):

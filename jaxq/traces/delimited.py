@@ -44,8 +44,11 @@ def _layout(lines: list[str]) -> tuple[str | None, int]:
         rows = [row for row in rows if len(row) == width and (width > 1 or separator is None)]
         # The later rows are past any title. A header counts for as much as a row of values.
         filled = [cell for row in rows[len(rows) // 2 :] for cell in row if cell]
-        return (
-            min(len(rows), widths[width] + 1) * (1 + sum(map(is_value, filled)) / len(filled)) if filled else 0.0
+        if not filled:
+            return 0.0, width
+        has_header = width > 1 and not any(map(is_value, rows[0])) and separator != " "
+        return min(len(rows), widths[width] + 1) * (
+            1 + sum(map(is_value, filled)) / len(filled) + has_header / 2
         ), width
 
     merits = {separator: merit(separator) for separator in (*SEPARATORS, " ", None)}

@@ -2,8 +2,10 @@
 
 import collections
 import contextlib
+import decimal
 import io
 import itertools
+import math
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -49,7 +51,7 @@ def workbook(stream: Stream, sheet: str | None) -> Table:
                 line += len(piece)
 
     skipped = collections.Counter("title" if any(row) else "empty" for row in sample[: max(start - 1, 0)])
-    return Table(f"sheet {title!r} of a workbook", names, frames(), skipped=skipped)
+    return Table(f"sheet {title!r} of a workbook", names, frames(), separator=";", skipped=skipped)
 
 
 def parquet(stream: Stream) -> Table:
@@ -72,8 +74,16 @@ def _rows(sheet: Any) -> Iterator[list[str]]:
     # The size that a sheet states for itself is often wrong.
     sheet.reset_dimensions()
     for row in itertools.islice(sheet.iter_rows(values_only=True), _SHEET_ROWS):
-        cells = ["" if value is None else str(value).strip() for value in row[: MOST_COLUMNS + 1]]
+        cells = [_text(value) for value in row[: MOST_COLUMNS + 1]]
         yield cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=0)]
+
+
+def _text(value: Any) -> str:
+    """A number gets no decimal mark, so that it cannot be taken for one that was typed in another notation."""
+    if not isinstance(value, float) or not math.isfinite(value):
+        return "" if value is None else str(value).strip()
+    sign, digits, power = decimal.Decimal(repr(value)).as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{power}"
 
 
 def _has_digit(cell: str) -> bool:
