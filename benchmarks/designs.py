@@ -36,7 +36,7 @@ def one_source(rng):
     source = jq.OnOff(jq.Lomax(alpha=rng.uniform(2.5, 5), scale=2), jq.Exponential(mean=rng.uniform(3, 10)), 3)
     return Problem(
         lambda capacity, buffer: (jq.FluidQueue(source, capacity, buffer), jq.Loss()),
-        (1.05 * float(source.mean_rate), 2.99),
+        (1.5 * float(source.mean_rate), 2.99),
         "buffer",
         peak=3,
     )
@@ -90,6 +90,7 @@ def trial(problem, kind, rng, seed):
         prices = ((rooms[0] - rooms[1]) / (0.02 * capacity), 1.0)
         settings, least = {"vary": ("capacity", problem.room), "cost": prices}, prices[0] * capacity + room
         if problem.peak:
+            settings["limits"] = {"capacity": (low, None)}
             least = min(least, prices[0] * problem.peak, prices[0] * low + least_room(problem, low, target))
     design = jq.dimension(*question, target, seed=seed, **settings)
     ratio, size = jq.exact(design.queue, design.measure).value / target, next(iter(design.sizes.values()))

@@ -87,4 +87,4 @@ if __name__ == "__main__":
     if len(sys.argv) > 2:
         against_replay(*sys.argv[1:])
     else:
-        coverage(int(sys.argv[1]) if sys.argv[1:] else 20)
+        coverage(int(sys.argv[1]) if sys.argv[1:] else 10)

@@ -53,13 +53,17 @@ class Pull(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Match:
-    """`offsets` are what paths add to the formulas' profile, and `errors` the standard errors of its figures."""
+    """`offsets` are what paths add to the formulas' profile, and `errors` the standard errors of its figures.
+
+    `allowed` is a sum of squares that few of its own paths exceed.
+    """
 
     sample: Sample
     family: Family
     free: np.ndarray
     offsets: np.ndarray
     errors: np.ndarray
+    allowed: float = 0.0
 
     @property
     def parts(self) -> list[Part]:
@@ -71,8 +75,7 @@ class Match:
 
     @property
     def squares(self) -> float:
-        """Their sum, in which a figure that is far off counts less."""
-        return float(8 * (np.sqrt(1 + np.square((self.expected - self.sample.profile) / self.errors) / 4) - 1).sum())
+        return float(_sum_of_squares((self.expected - self.sample.profile) / self.errors))
 
     @property
     def misfit(self) -> float:
@@ -82,7 +85,7 @@ class Match:
     @property
     def is_plausible(self) -> bool:
         """Whether it is as near as a true model would be."""
-        return self.squares < 1.2 * len(self.errors)
+        return self.squares < max(1.2 * len(self.errors), self.allowed)
 
     @property
     def is_confirmed(self) -> bool:
@@ -100,7 +103,9 @@ class Match:
     def corrected(self, paths: list[Bins]) -> "Match":
         profiles = np.array([own_profile(path) for path in paths])
         offsets = profiles.mean(0) - self._profile(self.free)
-        return dataclasses.replace(self, offsets=offsets, errors=self.sample.errors(profiles.std(0, ddof=1)))
+        errors = self.sample.errors(profiles.std(0, ddof=1))
+        allowed = float(np.quantile(_sum_of_squares((profiles - profiles.mean(0)) / errors), 0.97))
+        return dataclasses.replace(self, offsets=offsets, errors=errors, allowed=allowed)
 
     def solved(self, goal: np.ndarray | None = None, pull: Pull | None = None, anchor: float = 0.05) -> "Match":
         """For the trace's profile or another `goal`. `anchor` holds the numbers that the goal leaves open."""
@@ -146,6 +151,11 @@ class Match:
         rarity = -np.log(losses) - 1
         rates = 1 + (np.sqrt(2 * second * rarity) + third.clip(0) / (second + 1e-12) * rarity / 3 - buffers) / windows
         return special.logsumexp(12 * np.log(rates.clip(0.5)), axis=0) / 12
+
+
+def _sum_of_squares(misses: np.ndarray) -> np.ndarray:
+    """A figure that is far off counts less."""
+    return 8 * (np.sqrt(1 + np.square(misses) / 4) - 1).sum(-1)
 
 
 def own_profile(path: Bins) -> np.ndarray:

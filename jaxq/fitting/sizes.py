@@ -56,9 +56,15 @@ def fit_sizes(sizes: np.ndarray, threshold: float | None, z: float) -> SizeFit:
     if tail is None or tail.shape < -0.5:
         return SizeFit(values, None, _body(values))
     found = SizeFit(values, tail, _spliced(values, tail), rivals=rivals(tail))
-    # The lowest threshold that passes a test may still bias the fit by about a standard error.
-    z *= math.sqrt(2) if threshold is None else 1.0
     shape = interval(tail.shape, tail.shape_error, z)
+    if threshold is None and len(tail.points) >= 4 * LEAST_POINTS:
+        # The lowest threshold that passes the tests may still bias the shape. A higher one has less bias.
+        higher = tail_above(smooth, float(tail.points[-len(tail.points) // 3]))
+        shape = Interval(
+            shape.value,
+            min(shape.low, higher.shape - z * higher.shape_error),
+            max(shape.high, higher.shape + z * higher.shape_error),
+        )
     found.parameters = {
         "threshold": interval(tail.threshold, 0.0, z),
         "shape": shape,

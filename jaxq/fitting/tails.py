@@ -53,15 +53,17 @@ def tail_above(values: np.ndarray, threshold: float) -> Tail:
 
 
 def chosen_tail(values: np.ndarray, is_whole: bool) -> Tail | None:
-    """The tail from the lowest threshold at which it fits, as it does at most higher ones, or else the nearest."""
+    """From the lowest threshold that fits, as most higher ones do, and whose shape holds on a quarter of its points."""
     counts = min(len(values) // 2, _MOST_POINTS) / 2 ** np.arange(0, 10, 0.25)
     thresholds = values[-1 - counts[counts >= LEAST_POINTS].astype(int)]
     thresholds = np.unique(np.floor(thresholds) + 0.5 if is_whole else thresholds).tolist()
     tails = [tail_above(values, own) for own in thresholds if np.sum(values > own) >= LEAST_POINTS // 2]
     fits = np.array([tail.distance < _MOST_DISTANCE for tail in tails])
     for place in np.flatnonzero(fits):
-        if fits[place:].mean() >= 0.6:
-            return tails[place]
+        tail, higher = tails[place], tails[min(place + 8, len(tails) - 1)]
+        noise = tail.shape_error * math.sqrt(len(tail.points) / len(higher.points) - 1)
+        if fits[place:].mean() >= 0.6 and abs(higher.shape - tail.shape) <= 1.3 * noise:
+            return tail
     return min(tails[len(tails) // 2 :], key=lambda tail: tail.distance, default=None)
 
 
