@@ -125,7 +125,9 @@ if __name__ == "__main__":
             problem = family(rng := np.random.default_rng([number, seed]))
             kind = ("capacity", "room", "joint", problem.load or "capacity")[seed % 4]
             results[kind].append(trial(problem, kind, rng, seed))
-            errors += elasticity_errors(problem, rng, seed) if seed % 3 == 0 else []
+            errors += (
+                elasticity_errors(problem, np.random.default_rng([number, seed, 1]), seed) if seed % 4 == 0 else []
+            )
             print(family.__name__, seed, kind, results[kind][-1], file=sys.stderr, flush=True)
         ratios = np.array([ratio for rows in results.values() for ratio, _ in rows])
         short = [fewer for _, fewer in results.pop("count", [])]

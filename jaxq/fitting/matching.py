@@ -18,7 +18,7 @@ from jaxq.fitting.scales import BLOCKS, Bins, block_sums, profile, profile_of
 
 # No model is exactly right, so no log variance, skewness or log kurtosis counts as known to better than this.
 _FLOORS = (0.04, 0.08, 0.08)
-_TELLING = 0.12
+_TELLING_BURSTS = 300
 _STARTS, _MOST_BURSTS = 12, 200_000
 # What one more free number must gain in the sum of squares.
 _PRICE = 5.0
@@ -90,7 +90,10 @@ class Match:
     @property
     def is_confirmed(self) -> bool:
         """Whether it is plausible, on a trace with enough bursts to have shown otherwise."""
-        return self.is_plausible and self.errors[0] < _TELLING
+        counts = [
+            part.frequency * len(self.sample.bins.work) for part in self.parts if isinstance(part, Bursts | Jumps)
+        ]
+        return self.is_plausible and min(counts) >= _TELLING_BURSTS
 
     def paths(self, rng: np.random.Generator, count: int) -> list[Bins]:
         """Each as long as the trace."""

@@ -16,6 +16,8 @@ from jaxq.sensitivities.tracks import GROUPS, Track
 
 FIRST_BATCHES = 4
 _MOST_RESTARTS = 5
+# Scores can be all but constant. Their interval still allows for rounding, and for one odd path that has not shown.
+_ROUNDING, _UNSEEN_SCORE = 1e-4, 25.0
 # Until no group of paths has more than this share of the variance, the standard error may be too small.
 _LARGEST_SHARE = 0.2
 
@@ -59,8 +61,9 @@ class ScoreGauge(Gauge):
         self.centre.extend_to(batches)
         values, slopes = self.centre.sums()[:, [0, self.column]].T
         value = slopes.sum() / values.sum()
-        doubt = math.hypot(self.centre.doubt, self.bias) * max(abs(value), 1.0)
-        return _reading(value, (slopes - value * values) / values.sum(), 0.0, doubt)
+        doubt = math.hypot(self.centre.doubt, self.bias, _ROUNDING) * max(abs(value), 1.0)
+        unseen = _UNSEEN_SCORE / self.centre.ledger.total.paths
+        return _reading(value, (slopes - value * values) / values.sum(), unseen, doubt)
 
 
 @dataclasses.dataclass
