@@ -90,7 +90,7 @@ def test_flows_are_recovered_from_a_series(tmp_path):
 
 def test_traffic_that_changes_halfway_is_flagged():
     rng = np.random.default_rng(7)
-    times = np.cumsum(np.append(rng.exponential(1, 250), rng.exponential(0.3, 800)))
+    times = np.cumsum(np.append(rng.exponential(1, 120), rng.exponential(0.25, 400)))
     found = jq.fit(jq.Trace(times, rng.integers(1, 4, len(times))))
     assert any("first half does not predict" in note for note in found.notes)
 

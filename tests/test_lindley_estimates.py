@@ -136,7 +136,7 @@ def test_capacity_scales_the_drain():
     assert 1.25 <= delayed.queue.capacity < 1.25 * 1.02
 
 
-def test_the_formula_that_steers_falls_at_every_capacity(x64):
+def test_the_formula_that_steers_falls_at_every_capacity():
     queues = [jq.LindleyQueue(LOMAX.work, jq.Gamma(shape=2, scale=scale)) for scale in np.geomspace(0.6, 1e12, 15)]
     logs = [jq.asymptotic(queue, jq.Tail(100), method="smooth", log=True) for queue in queues]
     assert np.all(np.diff(logs) < 1e-3)

@@ -40,7 +40,8 @@ class Grid(NamedTuple):
 
 def on_grid(law: Distribution, cap: Real = jnp.inf, cells: int = _CELLS) -> Grid:
     """min(X, cap) on cells that are even near 0 and grow geometrically beyond."""
-    knee, top = 0.05 * law.mean, jnp.minimum(jnp.minimum(law._support()[1], cap), 1e9 * law.mean)
+    # With fewer cells the first is kept as narrow, because it bounds how small E e^(−θX) can be.
+    knee, top = 0.05 * cells / _CELLS * law.mean, jnp.minimum(jnp.minimum(law._support()[1], cap), 1e9 * law.mean)
     points = knee * jnp.sinh(jnp.arcsinh(top / knee) * jnp.linspace(0.0, 1.0, cells + 1))
     log_excess, width = law.log_excess_survival(points), jnp.diff(points)
     log_area = jnp.maximum(log_difference(log_excess[:-1], log_excess[1:]), -1e30)

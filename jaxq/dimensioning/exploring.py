@@ -17,8 +17,10 @@ from jaxq.dimensioning.sizing import guided, locate
 from jaxq.dimensioning.steering import log_formula
 from jaxq.dimensioning.valley import lowest_point
 from jaxq.dimensioning.variables import Setup, Variable
+from jaxq.model.levy import CompoundPoisson
 from jaxq.model.measures import is_strict
-from jaxq.model.queues import trace_of
+from jaxq.model.queues import LindleyQueue, trace_of
+from jaxq.model.traffic import parts_of
 
 COST_TOLERANCE = 0.02
 # The formulas' other minima are simulated too if they are this near the best in log cost, and this far from it.
@@ -65,7 +67,7 @@ def minima_by_formula(brief: Brief, judges: Sequence[Judge]) -> list[Minimum]:
 
 
 def with_better_lever(brief: Brief, judges: Sequence[Judge], minima: list[Minimum]) -> tuple[Brief, list[Minimum]]:
-    """Where one burst or jump overflows, capacity hardly moves a loss and a search along it drifts to full load.
+    """No capacity keeps one large jump from overflowing, and against one long burst it hardly moves the loss.
 
     The buffer is then the lever, and the capacity is free.
     """
@@ -77,7 +79,8 @@ def with_better_lever(brief: Brief, judges: Sequence[Judge], minima: list[Minimu
         return brief, minima
     (buffer, capacity), best = brief.variables, minima[0]
     axis = guided(brief.axis(brief.setup.changed(buffer, best.values[buffer]), 0, capacity), judges[0])
-    if log_formula(axis, math.log(best.values[capacity]))[1] < -_LEAST_SLOPE:
+    has_jumps = isinstance(queue := brief.setup.queue, LindleyQueue) or parts_of(queue.traffic, CompoundPoisson)
+    if not has_jumps and log_formula(axis, math.log(best.values[capacity]))[1] < -_LEAST_SLOPE:
         return brief, minima
     swapped = dataclasses.replace(brief, variables=(capacity, buffer))
     return swapped, [best._replace(coordinates=(coordinate_of(swapped, capacity, best.values[capacity]),))]

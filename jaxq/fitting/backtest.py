@@ -49,7 +49,8 @@ def capacities(pieces: Pieces, questions: Questions) -> np.ndarray:
 
 def joined(paths: Sequence[Bins]) -> Pieces:
     """One after another, with time between them for the queue to empty."""
-    return Pieces(*np.hstack([part for path in paths for part in (np.array(path.pieces()), [[1e30], [0], [0]])]))
+    pause = np.array([[1e30], [0.0], [0.0]])
+    return Pieces(*np.hstack([part for path in paths for part in (np.array(path.pieces()), pause)]))
 
 
 def share_needing_more(paths: Sequence[Bins], questions: Questions, found: np.ndarray) -> np.ndarray:

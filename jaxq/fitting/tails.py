@@ -59,7 +59,7 @@ def chosen_tail(values: np.ndarray, is_whole: bool) -> Tail | None:
     thresholds = np.unique(np.floor(thresholds) + 0.5 if is_whole else thresholds).tolist()
     tails = [tail_above(values, own) for own in thresholds if np.sum(values > own) >= LEAST_POINTS // 2]
     fits = np.array([tail.distance < _MOST_DISTANCE for tail in tails])
-    for place in np.flatnonzero(fits):
+    for place in np.flatnonzero(fits).tolist():
         tail, higher = tails[place], tails[min(place + 8, len(tails) - 1)]
         noise = tail.shape_error * math.sqrt(len(tail.points) / len(higher.points) - 1)
         if fits[place:].mean() >= 0.6 and abs(higher.shape - tail.shape) <= 1.3 * noise:

@@ -10,7 +10,7 @@ from jaxq.estimation.replay import resolution
 from jaxq.fitting.backtest import Questions, capacities, questions_for, share_needing_more
 from jaxq.fitting.choosing import MOST_MISS, choose, path_count
 from jaxq.fitting.families import Family, families
-from jaxq.fitting.matching import Match, Sample, own_profile
+from jaxq.fitting.matching import Sample, own_profile
 from jaxq.fitting.parts import Bursts, Jumps, Measured, Part, Units
 from jaxq.fitting.results import BackTest, Interval
 from jaxq.fitting.scales import BLOCKS, Bins, block_means, profile
@@ -65,31 +65,14 @@ class TrafficFit:
         return [BackTest(part, *row) for row in zip(*columns, strict=True)], bool(is_beyond_chance.any())
 
     def parameters(self, z: float) -> dict[str, Interval]:
-        """Each path of the model is fitted as the trace was. Intervals are even in the log, or in log(α − 1)."""
+        """Intervals are even in the log, or in log(α − 1)."""
         found = _figures(self.match.parts, self.units)
-        if self.match.family.given:
-            errors = {name: ("arrival_rate" in name) / math.sqrt(len(self.trace.times)) for name in found}
-        else:
-            refits = [
-                _figures(
-                    self._centred.solved(own_profile(path)).parts,
-                    self.units._replace(work=self.units.work * path.work.mean()),
-                )
-                for path in self.paths[:_REFITS]
-                if path.work.any()
-            ]
-            logs = {
-                name: [math.log((own[name] - _floor(name)) / (found[name] - _floor(name))) for own in refits]
-                for name in found
-            }
-            errors = {name: math.sqrt(np.mean(np.square(own))) for name, own in logs.items()}
-        prefix = {name: f"traffic.{name.partition('.')[2]}" if len(self.match.parts) == 1 else name for name in found}
-        return {
-            prefix[name]: Interval(
-                value, *(_floor(name) + (value - _floor(name)) * math.exp(side * z * errors[name]) for side in (-1, 1))
-            )
-            for name, value in found.items()
-        }
+        intervals = {}
+        for name, error in self._log_errors(found).items():
+            ends = (_floor(name) + (found[name] - _floor(name)) * math.exp(side * z * error) for side in (-1, 1))
+            shown = name.replace("[0]", "") if len(self.match.parts) == 1 else name
+            intervals[shown] = Interval(found[name], *ends)
+        return intervals
 
     def shaken(self, rng: np.random.Generator) -> Traffic | None:
         """The model for a block bootstrap of the trace. None if its mean is infinite."""
@@ -104,9 +87,17 @@ class TrafficFit:
         match = dataclasses.replace(self.match, family=family)
         return _traffic(match.solved(self.match.expected + change, anchor=1.0).parts, units)
 
-    @functools.cached_property
-    def _centred(self) -> Match:
-        return self.match.corrected(self.paths[:_REFITS])
+    def _log_errors(self, found: dict[str, float]) -> dict[str, float]:
+        """Paths of the model are fitted as the trace was."""
+        if self.match.family.given:
+            return {name: ("arrival_rate" in name) / math.sqrt(len(self.trace.times)) for name in found}
+        centred, floors = self.match.corrected(self.paths[:_REFITS]), np.array(list(map(_floor, found)))
+        logs = []
+        for path in (path for path in self.paths[:_REFITS] if path.work.any()):
+            units = self.units._replace(work=self.units.work * path.work.mean())
+            again = _figures(centred.solved(own_profile(path)).parts, units)
+            logs.append(np.log((list(again.values()) - floors) / (list(found.values()) - floors)))
+        return dict(zip(found, np.sqrt(np.mean(np.square(logs), axis=0)).tolist(), strict=True))
 
     @functools.cached_property
     def _questions(self) -> Questions:

@@ -83,9 +83,8 @@ def _unit(rows: Rows, role: str, given: str | None, otherwise: str | None = None
             return size, f"{name} since 1970"
     if rows.table.has_own_units:
         return 1.0, "in their own unit"
-    is_wireshark = {"no.", "time", "length"} <= {name.lower() for name in rows.table.names}
     may_be_days = role == "time" and _SERIAL_DAYS[0] < least and most < _SERIAL_DAYS[1]
-    if is_wireshark or (np.any(values % 1) and not may_be_days):
+    if rows.table.is_from_wireshark or (np.any(values % 1) and not may_be_days):
         return 1.0, "taken to be seconds"
     cause = f"column {title!r} has numbers from {least:g} to {most:g}, and nothing says what unit of time they are in"
     raise InputError(f"{role}_unit", cause, f"Give it (--{role}-unit s, ms, us, ns, min, h or d)")

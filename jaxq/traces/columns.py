@@ -88,9 +88,8 @@ def _time(
 ) -> tuple[int, ...]:
     def is_timed(place: int) -> bool:
         name = names[place]
-        is_named = says(name, titles.TIME, titles.START) or (
-            unit_in(name, Dimension.TIME) and len(name.split()) == len(titles.words_of(name)) == 1
-        )
+        is_unit = name.isalpha() and unit_in(name, Dimension.TIME) and len(titles.words_of(name)) == 1
+        is_named = says(name, titles.TIME, titles.START) or is_unit
         return forms[place] != "number" or bool(is_named and not says(name, titles.SPANS, titles.DURATION))
 
     if options.kind == "samples":

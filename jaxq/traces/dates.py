@@ -21,6 +21,8 @@ _MOMENT = (
     r"^\[?(?:(?P<date>.*?),?[T_:\s])??(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<part>\d+))?)?"
     r"\s*(?P<half>[AaPp][Mm]\b)?\s*(?P<zone>[^\]]*)\]?$"
 )
+# Where the year, the month and the day stand, by which comes first.
+_PLACES = {"day": (2, 1, 0), "month": (2, 0, 1), "year": (0, 1, 2)}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 # Hours east of Greenwich. CST, BST and IST each name several zones.
 _ZONES = {"": 0, "Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
@@ -34,19 +36,14 @@ class _Date(NamedTuple):
     orders: tuple[str, ...]
 
     def nanoseconds(self, order: str) -> int:
-        places = {"day": (2, 1, 0), "month": (2, 0, 1), "year": (0, 1, 2)}[
-            order if order in self.orders else self.orders[0]
-        ]
-        year, month, day = (self.numbers[place] for place in places)
+        year, month, day = (self.numbers[place] for place in _PLACES[order if order in self.orders else self.orders[0]])
         year += (2000 if year < 69 else 1900) * (year < 100)
         try:
-            return (
-                (datetime.date(year, month, day) - datetime.date(1970, 1, 1)).days * _DAY
-                if 1700 < year < 2250
-                else MISSING
-            )
+            days = (datetime.date(year, month, day) - datetime.date(1970, 1, 1)).days
         except ValueError:
             return MISSING
+        # Beyond these years, nanoseconds overflow.
+        return days * _DAY if 1700 < year < 2250 else MISSING
 
 
 @functools.lru_cache(maxsize=1024)
@@ -121,9 +118,7 @@ class DateReader:
         if not self.has_dates:
             return clocks + _DAY * np.append(0, np.diff(clocks) < -_DAY // 2).cumsum() * _is_nearly_sorted(clocks)
         dates = [_date(_with_year(*key)) for key in self.dates]
-        order = order or self._order(
-            [date for date in dates if date], np.bincount(codes, minlength=len(dates))[[bool(date) for date in dates]]
-        )
+        order = order or self._order(np.bincount(codes, minlength=len(dates)))
         zones = [re.sub(r"^(?:([A-Z]+) )?\d{4}$", r"\1", name) for _, name in self.dates]
         days = np.array([date.nanoseconds(order) if date else MISSING for date in dates])
         moments = np.where(days[codes] == MISSING, MISSING, (days - self._offsets(zones))[codes] + clocks)
@@ -132,14 +127,17 @@ class DateReader:
             moments[is_local] = _in_utc(moments[is_local], zone)
         return moments
 
-    def _order(self, dates: list[_Date], counts: np.ndarray) -> str:
-        orders = [order for order in ("day", "month", "year") if any(order in date.orders for date in dates)]
+    def _order(self, counts: np.ndarray) -> str:
+        """The one that reads the most rows. `counts` are those of each code."""
+        known = {key: date for key in self.dates if (date := _date(_with_year(*key)))}
+        dates, counts = list(known.values()), counts[[self.dates[key] for key in known]]
+        orders = [order for order in _PLACES if any(order in date.orders for date in dates)]
         days = {order: np.array([date.nanoseconds(order) for date in dates]) for order in orders}
         read = {order: counts @ (own != MISSING) for order, own in days.items()}
         best = [order for order in orders if read[order] == max(read.values())]
         # The order does not matter if it only moves the whole trace.
         if any(np.ptp(days[order] - days[best[0]]) for order in best):
-            example = next(key[0] for key, date in zip(self.dates, dates, strict=False) if len(date.orders) > 1)
+            example = next(key[0] for key, date in known.items() if len(date.orders) > 1)
             cause = f"in column {self.title!r}, the {' or the '.join(best)} may come first, as in {example!r}"
             raise InputError("date_order", cause, f"Say which ({' or '.join(f'--date-order {own}' for own in best)})")
         return best[0]

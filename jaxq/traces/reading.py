@@ -8,25 +8,17 @@ from typing import Any
 import numpy as np
 
 from jaxq.errors import InputError
-from jaxq.model.trace import Reading, Samples, Trace
+from jaxq.model.trace import Samples, Trace
 from jaxq.traces.busy_hour import in_busy_hour
 from jaxq.traces.clocks import Clock, to_seconds
 from jaxq.traces.formats import table_in, table_of
 from jaxq.traces.options import SERIES, Options, checked_interval
 from jaxq.traces.rows import Rows
-from jaxq.traces.series import choose_series, kind_of, span_text, spread
+from jaxq.traces.series import choose_series, kind_of, spread
 from jaxq.traces.streams import opened
+from jaxq.traces.summary import Findings, summary
 from jaxq.traces.titles import unit_in
-from jaxq.units import Dimension, format_quantity, unit_named
-
-_MEANINGS = {
-    "events": "events, each of which enters at once",
-    "amounts": "amounts, each spread over the step that it starts",
-    "rates": "rates, each held for the step that it starts",
-    "counter": "steps of a counter",
-    "flows": "flows, each spread over its duration",
-    "samples": "samples with no times",
-}
+from jaxq.units import Dimension, unit_named
 
 
 def read_trace(
@@ -90,63 +82,36 @@ def read_trace(
 
 
 def _understood(rows: Rows, options: Options, busy_hour: bool) -> Trace | Samples:
-    columns, notes, clock = rows.columns, list[str](), None
+    columns = rows.columns
     _check_count(rows)
-    if "time" in columns:
-        clock = to_seconds(rows, options)
-        _check_count(rows)
-        notes += _sort(rows)
+    clock = to_seconds(rows, options) if "time" in columns else None
+    _check_count(rows)
+    notes = _sort(rows) if clock else []
     names = choose_series(rows, options)
     if clock is None and options.interval and options.kind != "samples":
-        clock, columns["time"] = (
-            Clock("none; the rows are steps", None),
-            options.interval * np.arange(len(columns["size"])),
-        )
+        clock = Clock("none; the rows are steps", None)
+        columns["time"] = options.interval * np.arange(len(columns["size"]))
     elif clock is None and (options.kind not in (None, "samples") or busy_hour):
         raise no_times()
+
     unit, size, dimension = _size_unit(rows, options, names)
     kind = kind_of(rows, options, names, dimension) if clock else "samples"
     if dimension == Dimension.RATE and kind not in ("rates", "samples"):
         raise InputError("size_unit", f"{unit} is a rate, but the rows are read as {kind}", "Use --kind rates")
     columns["size"] = columns["size"] * size
-    count, in_bytes = (
-        len(columns["size"]),
-        dimension in (Dimension.WORK, Dimension.RATE) and (bool(clock) or dimension == Dimension.WORK),
-    )
-    notes += spread(rows, kind, options.interval) if kind in SERIES else _coarseness(columns.get("time"), kind)
+    in_bytes = dimension == Dimension.WORK or (dimension == Dimension.RATE and kind == "rates")
+    found = Findings(kind, len(columns["size"]), names, clock, unit, in_bytes, notes)
+
+    notes += spread(rows, kind, options.interval) if kind in SERIES else []
     if busy_hour:
         is_kept, times, note = in_busy_hour(columns["time"], columns["size"])
         rows.drop("outside the busy hour", ~is_kept)
-        columns["time"], notes = times, [*notes, note]
+        columns["time"] = times
+        notes.append(note)
     for values in columns.values():
         values.flags.writeable = False
-
-    facts = {"Read": f"{rows.name} ({rows.table.format})", "Rows": f"{count:,} {_MEANINGS[kind]}"}
-    facts |= {"Series": repr(names[0]) if len(names) == 1 else f"the sum of {len(names)}"} if names else {}
-    facts |= {"Times": (f"column {rows.title('time')!r}: " if rows.roles.time else "") + clock.meaning} if clock else {}
-    facts["Sizes"] = f"column {rows.title('size')!r}: {unit}"
     trace = _trace(rows) if clock else None
-    if trace and clock:
-        facts["Span"] = span_text(trace.duration) + f" from {clock.start}" * bool(clock.start)
-        facts["Mean rate"] = format_quantity(trace.mean_rate, Dimension.RATE if in_bytes else Dimension.NONE) + "/s" * (
-            not in_bytes
-        )
-    else:
-        facts["Mean"] = format_quantity(columns["size"].mean(), Dimension.WORK if in_bytes else Dimension.NONE)
-    notes += [
-        f"The first {cause!r} is at {where}."
-        for cause, where in rows.examples.items()
-        if cause not in ("empty", "remark")
-    ]
-    reading = Reading(
-        source=rows.name,
-        kind=kind,
-        in_bytes=in_bytes,
-        start=clock.start if clock else None,
-        facts=tuple(facts.items()),
-        skipped=tuple(rows.skipped.items()),
-        notes=tuple(notes),
-    )
+    reading = summary(rows, found, trace)
     return dataclasses.replace(trace, reading=reading) if trace else Samples(columns["size"], reading)
 
 
@@ -180,20 +145,9 @@ def _size_unit(rows: Rows, options: Options, names: list[str]) -> tuple[str, flo
     for title in (rows.title("size"), *(name.partition("{")[0] for name in names[:1])):
         if found := unit_in(title, Dimension.WORK, Dimension.RATE):
             return found
-    if {"no.", "time", "length"} <= {name.lower() for name in rows.table.names} and rows.title(
-        "size"
-    ).lower() == "length":
+    if rows.table.is_from_wireshark and rows.title("size").lower() == "length":
         return "bytes", 1.0, Dimension.WORK
     return "in their own unit", 1.0, None
-
-
-def _coarseness(times: np.ndarray | None, kind: str) -> list[str]:
-    if times is None or kind != "events" or (shared := np.count_nonzero(np.diff(times) == 0)) < len(times) / 5:
-        return []
-    return [
-        f"Repeated times: {shared:,} rows have that of the row before. "
-        "They enter together, so a coarse clock overstates bursts."
-    ]
 
 
 def _trace(rows: Rows) -> Trace:

@@ -38,6 +38,11 @@ class Table:
     has_own_units: bool = False
     skipped: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
 
+    @property
+    def is_from_wireshark(self) -> bool:
+        """Its times are then seconds and its lengths bytes."""
+        return {"no", "time", "length"} <= {name.lower().rstrip(".") for name in self.names}
+
 
 def is_value(cell: str) -> bool:
     """Whether it looks like a number, a date or a time of day."""
