@@ -19,7 +19,7 @@ from jaxq.asymptotics.combinations import (
 from jaxq.model.base import Real
 from jaxq.model.bursts import Bursts
 from jaxq.model.compiling import compiled
-from jaxq.model.special import log_sum
+from jaxq.model.special import log_sum, short_log_sum
 
 # A fill rate this small a share of the rates that it is the difference of is taken as 0.
 CRITICAL = 1e-10
@@ -42,7 +42,7 @@ class Ways(NamedTuple):
         return _without_stand_in(log_sum(self.log_probability))
 
     def log_loss_rate(self) -> Array:
-        return _without_stand_in(log_sum(self.log_probability, weights=self.excess))
+        return _without_stand_in(short_log_sum(self.log_probability, self.excess))
 
 
 @functools.partial(compiled, static_argnames="minimal")

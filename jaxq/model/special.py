@@ -1,5 +1,7 @@
 """Special functions in logs, with finite values and gradients far beyond where the plain ones underflow."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,6 +11,7 @@ from jaxq.model.base import Real
 from jaxq.model.compiling import compiled
 
 _FRACTION_DEPTH = 30
+_FEW_TERMS = 17
 
 
 def safe_log(x: Real) -> Array:
@@ -23,6 +26,17 @@ def log_sum(terms: Array, axis: int = 0, weights: Real = 1.0) -> Array:
     shift, is_empty = jnp.where(jnp.isfinite(top), top, 0.0), top == -jnp.inf
     total = (weights * jnp.exp(jnp.where(is_empty, 0.0, terms - shift))).sum(axis, keepdims=True)
     return jnp.where(is_empty, -jnp.inf, jnp.log(total) + shift).squeeze(axis)
+
+
+def short_log_sum(terms: Array, weights: Array) -> Array:
+    """`log_sum` of a flat array. A few terms are added one by one, which under `vmap` runs along the vectors."""
+    if len(terms) > _FEW_TERMS:
+        return log_sum(terms, weights=weights)
+    top = lax.stop_gradient(functools.reduce(jnp.maximum, list(terms)))
+    shift, is_empty = jnp.where(jnp.isfinite(top), top, 0.0), top == -jnp.inf
+    pairs = zip(list(terms), list(weights), strict=True)
+    total = sum(weight * jnp.exp(jnp.where(is_empty, 0.0, term - shift)) for term, weight in pairs)
+    return jnp.where(is_empty, -jnp.inf, jnp.log(total) + shift)
 
 
 def log_gamma_tails(shape: Real, z: Array) -> tuple[Array, Array]:
