@@ -2,6 +2,7 @@
 
 import abc
 import html
+from collections.abc import Iterable
 
 
 class Shown(abc.ABC):
@@ -20,6 +21,10 @@ class Shown(abc.ABC):
         row = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
         rows = "".join(row.format(*map(html.escape, cells)) for cells in self._rows())
         return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
+
+
+def doubt_rows(notes: Iterable[str]) -> list[tuple[str, str]]:
+    return [("Not reliable", note) for note in notes]
 
 
 def printable(text: str) -> str:

@@ -71,3 +71,16 @@ CELLS = jq.DBMAP(
         [[0.05, 0, 0], [0, 0.2, 0.6], [0, 0.1, 0]],
     ]
 )
+LINK_SCENARIO = """
+[queue]
+kind = "fluid"
+capacity = 5
+buffer = 1000
+
+[[traffic]]
+kind = "on_off"
+count = 10
+rate = 2
+on = { kind = "pareto", alpha = 1.3, minimum = 1 }
+off = { kind = "exponential", mean = 83.3 }
+"""

@@ -6,24 +6,12 @@ import sys
 from pathlib import Path
 
 import pytest
+from helpers import LINK_SCENARIO
 
 import jaxq as jq
 from jaxq import progress
 from jaxq.cli import main
 
-LINK = """
-[queue]
-kind = "fluid"
-capacity = 5
-buffer = 1000
-
-[[traffic]]
-kind = "on_off"
-count = 10
-rate = 2
-on = { kind = "pareto", alpha = 1.3, minimum = 1 }
-off = { kind = "exponential", mean = 83.3 }
-"""
 JOBS = """
 [queue]
 kind = "lindley"
@@ -35,9 +23,11 @@ drain = { kind = "exponential", mean = "12.5 ms" }
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "link.toml").write_text(LINK)
+    (tmp_path / "link.toml").write_text(LINK_SCENARIO)
     with_units = (
-        LINK.replace("capacity = 5\n", "").replace("1000", '"100 ms"').replace("rate = 2", 'rate = "16 Mbit/s"')
+        LINK_SCENARIO.replace("capacity = 5\n", "")
+        .replace("1000", '"100 ms"')
+        .replace("rate = 2", 'rate = "16 Mbit/s"')
     )
     (tmp_path / "units.toml").write_text(with_units.replace("= 1 }", '= "1 ms" }').replace("83.3", '"83.3 ms"'))
     (tmp_path / "packets.csv").write_text("No,Time,Length\n" + "".join(f"{n},{n // 4},100\n" for n in range(4000)))

@@ -4,31 +4,19 @@ from pathlib import Path
 
 import jax
 import pytest
-from helpers import near, pareto_sources
+from helpers import LINK_SCENARIO, near, pareto_sources
 
 import jaxq as jq
 from jaxq import progress
 from jaxq.tables import as_text
 
-SCENARIO = """
-[queue]
-kind = "fluid"
-buffer = 1000
-
-[[traffic]]
-kind = "on_off"
-count = 10
-rate = 2
-on = { kind = "pareto", alpha = 1.3, minimum = 1 }
-off = { kind = "exponential", mean = 83.3 }
-"""
 LINKS = "name,buffer,traffic.count,traffic.on.alpha,target\nZürich,1000,10,,\nLyon,2500.5,12,1.5,1e-4\n"
 
 
 @pytest.fixture
 def fleet(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("link.toml").write_text(SCENARIO)
+    Path("link.toml").write_text(LINK_SCENARIO.replace("capacity = 5\n", ""))
 
     def fleet(links, encoding="utf-8", **settings):
         Path("in.csv").write_bytes(links.encode(encoding))

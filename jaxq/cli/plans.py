@@ -33,7 +33,7 @@ def show_design(question: Question, design: Any, as_json: bool, confidence: floa
             ("", ""),
             *design.extrapolation._facts(lambda name, size: question.show(size, dimension_of(name, measures))),
         ]
-        rows += [row for row in design.extrapolation.fit._rows()[1:] if row[0] != "Not reliable"]
+        rows += design.extrapolation.fit._facts()[1:]
     return finish(as_json, _design_data(design), rows + [("Written to", str(written))] * bool(written), design.notes)
 
 
@@ -50,7 +50,7 @@ def show_reading(data: Any, as_json: bool) -> int:
 
 
 def show_fit(found: Any, written: Path | None, as_json: bool) -> int:
-    rows = [row for row in found._rows() if row[0] != "Not reliable"] + [("Written to", str(written))] * bool(written)
+    rows = found._facts() + [("Written to", str(written))] * bool(written)
     if found.backtest:
         rows += columns(*found._table())
     return finish(as_json, _fit_data(found), rows, found.notes)

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
-from jaxq.display import Shown
+from jaxq.display import Shown, doubt_rows
 from jaxq.fitting.results import Fit
 from jaxq.model.estimate import Estimate
 from jaxq.model.measures import Measure, describe
@@ -104,7 +104,7 @@ class Design(Shown):
         return self.checks[0].estimate
 
     def _rows(self) -> list[tuple[str, str]]:
-        return self._facts(lambda _, value: f"{value:.5g}") + [("Not reliable", note) for note in self.notes]
+        return self._facts(lambda _, value: f"{value:.5g}") + doubt_rows(self.notes)
 
     def _facts(self, size: Callable[[str, float], str]) -> list[tuple[str, str]]:
         sizes = {"capacity": self.queue.capacity, "buffer": self.queue.buffer} | self.sizes

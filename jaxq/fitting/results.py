@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxq.display import Shown
+from jaxq.display import Shown, doubt_rows
 from jaxq.errors import InputError
 from jaxq.model.discrete import Deterministic
 from jaxq.model.queues import FluidQueue, LindleyQueue
@@ -76,6 +76,9 @@ class Fit(Shown):
         write_scenario(Path(path), queue, f"{remarks}\n\n{self}", has_units=self._in_bytes)
 
     def _rows(self) -> list[tuple[str, str]]:
+        return self._facts() + doubt_rows(self.notes)
+
+    def _facts(self) -> list[tuple[str, str]]:
         rows = [("Model", self.description), *((name, str(found)) for name, found in self.parameters.items())]
         for name, (gain, p_value) in self.rivals.items():
             verdict = "fits as well" if p_value >= 0.05 else "fits better" if gain > 0 else "fits worse"
@@ -84,7 +87,7 @@ class Fit(Shown):
             if ratios := [row.model / row.replay for row in self.backtest if row.part == part]:
                 text = f"the model needs {min(ratios):.2f} to {max(ratios):.2f} times the capacity that replay does"
                 rows.append((label, f"{text}, at {len(ratios)} pairs of a buffer and a loss"))
-        return rows + [("Not reliable", note) for note in self.notes]
+        return rows
 
     def _table(self) -> list[tuple[str, ...]]:
         """The back-test, under a header."""

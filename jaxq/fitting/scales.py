@@ -28,6 +28,10 @@ class Bins(NamedTuple):
         """The time scales, in steps."""
         return 2 ** np.arange(int(np.log2(len(self.work) / _LEAST_WINDOWS)) + 1)
 
+    @property
+    def is_flat(self) -> bool:
+        return bool(np.ptp(self.work) <= 1e-6 * self.work.mean())
+
     def pieces(self) -> Pieces:
         return Pieces(*np.broadcast_arrays(self.step, (self.work - self.jumps) / self.step, self.jumps))
 

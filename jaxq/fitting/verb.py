@@ -70,7 +70,7 @@ def _of_sizes(sizes: SizeFit) -> Fit:
 
 def _fit_traffic(trace: Trace, threshold: float | None, finest: float | None, z: float, seed: int) -> Fit:
     bins = binned(trace, finest)
-    if np.ptp(bins.work) <= 1e-6 * bins.work.mean():
+    if bins.is_flat:
         raise InputError("data", "the rate never varies, so there is nothing to fit", "Describe it as Constant traffic")
     marks = _marks(trace, threshold, z)
     if marks and marks.law is None:
@@ -122,7 +122,7 @@ def _held_out(whole: TrafficFit, threshold: float | None, finest: float | None, 
         bins, marks = binned(first, whole.bins.step), _marks(first, threshold, z)
     except InputError:
         return []
-    if (marks and marks.law is None) or np.ptp(bins.work) <= 1e-6 * bins.work.mean():
+    if (marks and marks.law is None) or bins.is_flat:
         return []
     with progress.step("first half"):
         return TrafficFit(first, bins, marks, (seed, 1), whole.match.family).backtest(second)[0]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxq.display import Shown
+from jaxq.display import Shown, doubt_rows
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,7 +48,7 @@ class Estimate(Shown):
     def _rows(self) -> list[tuple[str, str]]:
         rows = zip(*map(np.ravel, (self.value, self.low, self.high)), strict=True)
         figures = [("Estimate", f"{value:.3g}  ({low:.3g} to {high:.3g})") for value, low, high in rows]
-        return [*figures, ("Method", self.method.replace("_", " ")), *(("Not reliable", note) for note in self.notes)]
+        return [*figures, ("Method", self.method.replace("_", " ")), *doubt_rows(self.notes)]
 
 
 def known(value: Any, method: str = "exact") -> Estimate:

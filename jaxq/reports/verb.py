@@ -158,7 +158,7 @@ class _Writer:
             if extrapolation
             else "The answer is by replay, and does not rest on this model."
         )
-        section.facts, section.doubts = [row for row in found._rows() if row[0] != "Not reliable"], found.notes
+        section.facts, section.doubts = found._facts(), found.notes
         if found._scales:
             section.draw("The capacity that each buffer needs.", lambda ax: plot(found, ax, kind="backtest"))
             section.draw("How much the rate varies at each time scale.", lambda ax: plot(found, ax, kind="scales"))
@@ -199,7 +199,7 @@ class _Writer:
         found = sensitivity(self._modelled, self.design.measure, rel_error=0.25, **self.effort)
         caption = "By how many percent the first measure grows when a parameter grows by one percent."
         section.draw(caption, lambda ax: plot(found, ax))
-        section.facts, section.doubts = [row for row in found._rows() if row[0] != "Not reliable"], found.notes
+        section.facts, section.doubts = found._facts(), found.notes
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxq.asymptotics.evaluation import check_has_formula
 from jaxq.asymptotics.guide import guide_for
-from jaxq.display import Shown
+from jaxq.display import Shown, doubt_rows
 from jaxq.errors import InputError
 from jaxq.estimation.estimator import Estimator
 from jaxq.estimation.verb import checked_goal, checked_run
@@ -52,15 +52,15 @@ class Sensitivity(Shown):
         return tuple(f"{', '.join(affected)}: {note}" for note, affected in names.items())
 
     def _rows(self) -> list[tuple[str, str]]:
+        return self._facts() + doubt_rows(self.notes)
+
+    def _facts(self) -> list[tuple[str, str]]:
         simulated = {
             name: [f"{own.value:+.3g} ± {own.high - own.value:.2g}"] for name, own in self.elasticities.items()
         }
         for name, value in (self.formula_elasticities or {}).items():
             simulated.setdefault(name, []).append(f"{value:+.3g} by formula")
-        return [
-            *((name, "; ".join(texts)) for name, texts in simulated.items()),
-            *(("Not reliable", note) for note in self.notes),
-        ]
+        return [(name, "; ".join(texts)) for name, texts in simulated.items()]
 
 
 def sensitivity(
