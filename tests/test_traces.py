@@ -224,7 +224,7 @@ def test_the_busy_hour_of_each_day():
         (PLAIN + '3,"4\n5,6\n', "quotes do not pair up"),
         (b"\0\1\2", "not text"),
         ('{"status": "success", "data": {"result": [{"value": [1, "2"]}]}}', "range query"),
-        (gzip.compress(PLAIN.encode())[:-12], "cannot be read"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-12], "cannot be read"),
         (b"PK\3\4 broken", "xlsx"),
         (b"PAR1\0 broken", "Parquet"),
     ],
