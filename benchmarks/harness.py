@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxq.kernels.machine import core_count
+from jaxq.machines.cores import core_count
 
 CORES = core_count()
 

@@ -10,6 +10,7 @@ from .dimensioning.frontier import Frontier as Frontier, frontier as frontier
 from .dimensioning.verb import dimension as dimension
 from .errors import (
     AssumptionWarning as AssumptionWarning,
+    HostError as HostError,
     InputError as InputError,
     JaxqError as JaxqError,
     TargetError as TargetError,
@@ -20,6 +21,7 @@ from .estimation.verb import estimate as estimate
 from .fitting.results import Fit as Fit
 from .fitting.verb import fit as fit
 from .fleets.verb import FleetRun as FleetRun, dimension_fleet as dimension_fleet
+from .machines.joining import across_hosts as across_hosts
 from .model.bursts import Flows as Flows, OnOff as OnOff
 from .model.composite import Capped as Capped, Mixture as Mixture, Scaled as Scaled
 from .model.continuous import (

@@ -23,6 +23,10 @@ class TargetError(InputError):
     """A target that no design meets, or for which none could be checked in the time allowed."""
 
 
+class HostError(JaxqError):
+    """The processes of `across_hosts` could not meet, or one was lost."""
+
+
 class AssumptionWarning(UserWarning):
     """A formula gave a number, but its theorem does not cover the queue."""
 

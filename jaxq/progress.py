@@ -1,9 +1,12 @@
-"""How a long run tells a watcher what it is doing."""
+"""How a long run tells a watcher what it is doing, and hears that it should stop."""
 
 import contextlib
 import contextvars
+import threading
 from collections.abc import Callable, Iterator
 
+# Once this is set, a run ends as soon as it can with what it knows.
+interruption = threading.Event()
 _watcher: contextvars.ContextVar[Callable[[str], None] | None] = contextvars.ContextVar("watcher", default=None)
 
 

@@ -4,8 +4,9 @@ import codecs
 import contextlib
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from jaxq.errors import InputError
 
@@ -66,6 +67,17 @@ def check_writable(path: Path) -> None:
         raise InputError(str(path), "is not a plain file", "Give the name of a file to write")
     if not (path.resolve().parent.is_dir() and os.access(path.resolve().parent, os.W_OK)):
         raise InputError(str(path), "its folder is missing or cannot be written to", "Give another place")
+
+
+def check_output(path: Path, inputs: Iterable[Any] = (), *, overwrite: bool, suffixes: Sequence[str] = ()) -> None:
+    """Refuses a place where a result could not be written, or would destroy something."""
+    check_writable(path)
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise InputError("output", f"the name {path} does not end in {' or '.join(suffixes)}", "Give one that does")
+    if path.exists() and any(other and Path(other).exists() and path.samefile(other) for other in inputs):
+        raise InputError("output", f"{path} is also an input", "Give another file")
+    if path.exists() and not overwrite:
+        raise InputError("output", f"{path} exists", "Give another file, or replace it (--overwrite)")
 
 
 def replace_file(path: Path, data: bytes) -> None:

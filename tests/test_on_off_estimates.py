@@ -10,7 +10,7 @@ from oracles import spectral
 
 import jaxq as jq
 from jaxq.estimation.evidence import Evidence
-from jaxq.kernels import machine
+from jaxq.machines import cores
 
 
 @pytest.mark.parametrize(("capacity", "buffer"), [(8.5, 30), (8.5, 0), (6.5, 2), (4.5, 5), (17.5, 0.5)])
@@ -95,7 +95,7 @@ def test_evident_answers_need_no_simulation():
 def test_a_seed_repeats_on_any_number_of_cores(monkeypatch):
     link = jq.FluidQueue(pareto_sources(), 5, 100)
     first, other = (jq.estimate(link, jq.Loss(), seed=seed).value for seed in (5, 6))
-    monkeypatch.setattr(machine, "core_count", lambda: 5)
+    monkeypatch.setattr(cores, "core_count", lambda: 5)
     with jax.enable_x64(True):
         assert jq.estimate(link, jq.Loss(), seed=5).value == first != other
 

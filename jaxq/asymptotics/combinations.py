@@ -52,6 +52,7 @@ def _actual_counts(classes: Sequence[Bursts]) -> Array:
     return jnp.asarray([bursts._most_active for bursts in classes], float)
 
 
+@compiled
 def log_long_probabilities(classes: Sequence[Bursts], time: Real) -> Array:
     """log P(a source has been on for longer than `time`), or log of the mean number of flows that have.
 

@@ -47,7 +47,7 @@ class _Terms(NamedTuple):
 def log_smooth(queue: Queue, measure: Measure) -> Array:
     """In the shape of the measure's level."""
     if is_loss(measure):
-        return _terms(queue, queue.buffer).loss_rate - jnp.log(loss_unit(queue, measure))
+        return _log_over(_terms(queue, queue.buffer).loss_rate, loss_unit(queue, measure))
     levels = jnp.asarray(level_of(queue, measure), float)
     if not is_strict(measure) and not (isinstance(queue, Link) and levy_parts(queue.traffic)):
         return jnp.where(levels <= 0, 0.0, jnp.minimum(_terms(queue, jnp.maximum(levels, 0.0)).full, 0.0))
@@ -68,6 +68,11 @@ def log_smooth(queue: Queue, measure: Measure) -> Array:
 def log_smooth_tail(queue: Queue, level: float) -> float:
     """log P(Q > level) if the buffer were infinite. It is not held below 0, so it keeps falling at low levels."""
     return float(np.logaddexp(*jax.device_get(_terms(queue, level))[1:]))
+
+
+@compiled
+def _log_over(log_value: Array, unit: Real) -> Array:
+    return log_value - jnp.log(unit)
 
 
 @compiled

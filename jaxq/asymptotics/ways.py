@@ -45,7 +45,7 @@ class Ways(NamedTuple):
         return _without_stand_in(short_log_sum(self.log_probability, self.excess))
 
 
-@functools.partial(compiled, static_argnames="minimal")
+@functools.partial(compiled, static=["minimal"])
 def ways_to_fill(classes: Sequence[Bursts], headroom: Real, level: Real, *, minimal: bool) -> Ways:
     """The ways for `classes` to raise the backlog to `level`, when the capacity is `headroom` above the mean input.
 

@@ -4,8 +4,9 @@ from typing import Literal
 
 import jaxq
 from jaxq.cli import output
-from jaxq.cli.options import Asked, Effort, File, Json, Source
-from jaxq.cli.question import asking
+from jaxq.cli.options import Asked, Checkpoint, Effort, File, Hosts, Json, Source
+from jaxq.cli.question import asking, chosen_measure
+from jaxq.cli.status import so_far, stopping_gently
 from jaxq.errors import InputError
 from jaxq.units import Dimension
 
@@ -18,16 +19,20 @@ def estimate(
     source: Source = Source(),
     effort: Effort = Effort(),
     method: str = "auto",
+    checkpoint: Checkpoint = None,
+    hosts: Hosts = Hosts(),
     as_json: Json = False,
 ) -> int:
-    """Estimate a measure, however rare, with a confidence interval.
+    """Estimate a measure, however rare, with a confidence interval. Ctrl-C prints the estimate so far.
 
     Args:
         method: auto, conditional_monte_carlo, exponential_tilt, hazard_twist or plain.
     """
-    with asking(file, asked, source) as (question, measure):
-        settings = effort.arguments()
-        answer = jaxq.estimate(question.queue, measure, method=method, **settings)
+    chosen_measure(asked)
+    with hosts.joined(), asking(file, asked, source) as (question, measure), stopping_gently():
+        answer = so_far(
+            jaxq.estimate(question.queue, measure, method=method, checkpoint=checkpoint, **effort.arguments())
+        )
     return output.show_estimate(question, measure, answer, as_json, effort.confidence)
 
 
@@ -110,5 +115,6 @@ def simulate(
         if horizon is None and asked.at is None:
             raise InputError("--horizon", "it is missing", "Say how long each path runs")
         duration = None if horizon is None else question.quantity("--horizon", horizon, Dimension.TIME)
-        answer = jaxq.simulate(question.queue, measure, paths=paths, horizon=duration, seed=seed)
+        with stopping_gently():
+            answer = so_far(jaxq.simulate(question.queue, measure, paths=paths, horizon=duration, seed=seed))
     return output.show_estimate(question, measure, answer, as_json, 0.95)

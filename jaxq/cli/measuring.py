@@ -7,15 +7,13 @@ from cyclopts import Parameter
 
 import jaxq
 from jaxq.cli import plans
-from jaxq.cli.options import Effort, File, Json, Layout, Sizing, Source, Target
+from jaxq.cli.options import Effort, File, Json, Layout, Overwrite, Sizing, Source, Target
 from jaxq.cli.planning import design_arguments
 from jaxq.cli.question import read_data
 from jaxq.cli.status import showing_progress
 from jaxq.errors import InputError
-from jaxq.text import check_writable
+from jaxq.text import check_output
 from jaxq.units import Dimension, parse_quantity
-
-Overwrite = Annotated[bool, Parameter(help="Replace the output if it exists.")]
 
 
 def read(file: File, /, *, layout: Layout = Layout(), as_json: Json = False) -> int:
@@ -47,9 +45,8 @@ def fit(
         confidence: That of the parameters' intervals.
         seed: The same seed gives the same model.
     """
-    if output and output.suffix.lower() not in (".toml", ".json"):
-        raise InputError("--output", "a scenario's name must end in .toml or .json", "Give such a name")
-    _check_output(output, file, overwrite)
+    if output:
+        check_output(output, [file], overwrite=overwrite, suffixes=[".toml", ".json"])
     seconds, dimension = parse_quantity("--finest", finest) if finest else (None, Dimension.TIME)
     if dimension not in (Dimension.TIME, Dimension.NONE):
         raise InputError("--finest", "its unit is not one of time", f"Give {Dimension.TIME.value}")
@@ -79,7 +76,7 @@ def report(
         output: The page to write.
         section_seconds: The time for each of the tail, the frontier and the sensitivities.
     """
-    _check_output(output, file, overwrite)
+    check_output(output, [file], overwrite=overwrite)
     with showing_progress():
         question, arguments, settings = design_arguments(file, wanted, sizing, source, effort)
         in_bytes = question.work == Dimension.WORK and not isinstance(question.queue, jaxq.LindleyQueue)
@@ -87,13 +84,3 @@ def report(
             *arguments, output, title=file.name, in_bytes=in_bytes, section_seconds=section_seconds, **settings
         )
     return plans.show_design(question, design, as_json, effort.confidence, written=output)
-
-
-def _check_output(output: Path | None, file: Path, overwrite: bool) -> None:
-    if output is None:
-        return
-    check_writable(output)
-    if output.exists() and file.exists() and output.samefile(file):
-        raise InputError("--output", f"{output} is also the input", "Give another file")
-    if output.exists() and not overwrite:
-        raise InputError("--output", f"{output} exists", "Give another file, or add --overwrite")

@@ -1,14 +1,22 @@
 """The arguments that several commands share. Their docstrings are the help text."""
 
+import contextlib
 import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
+import jaxq
+from jaxq.errors import InputError
+
 _SEVERAL = Parameter(consume_multiple=True, allow_leading_hyphen=False)
 Words = Annotated[list[str] | None, _SEVERAL]
 Json = Annotated[bool, Parameter(name="--json", help="Print one JSON object, in bytes and seconds.")]
+Overwrite = Annotated[bool, Parameter(help="Replace the output if it exists.")]
+Checkpoint = Annotated[
+    Path | None, Parameter(help="Save the run in this file as it goes. The same command resumes it.")
+]
 File = Annotated[
     Path, Parameter(help="A scenario (.toml or .json) or a trace. - is standard input.", allow_leading_hyphen=True)
 ]
@@ -168,3 +176,31 @@ class Effort:
 
     def arguments(self) -> dict[str, Any]:
         return {name: value for name, value in dataclasses.asdict(self).items() if value is not None}
+
+
+@Parameter(name="*", group=Group("Hosts", sort_key=5))
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Hosts:
+    """The processes that share the work. Start the same command in each.
+
+    Args:
+        coordinator: HOST:PORT of process 0.
+        processes: How many there are.
+        process: The number of this one, from 0.
+        slurm: Take these three from the Slurm step.
+        wait: How many seconds to wait for the others to start.
+    """
+
+    coordinator: str | None = None
+    processes: int | None = None
+    process: int | None = None
+    slurm: bool = False
+    wait: float = 120.0
+
+    def joined(self) -> contextlib.AbstractContextManager[None]:
+        by_hand = (self.coordinator, self.processes, self.process) != (None, None, None)
+        if by_hand and self.slurm:
+            raise InputError("--slurm", "the processes are also given by hand", "Give them one way")
+        if not (by_hand or self.slurm):
+            return contextlib.nullcontext()
+        return jaxq.across_hosts(self.coordinator, processes=self.processes, process=self.process, wait=self.wait)

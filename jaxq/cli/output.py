@@ -17,7 +17,7 @@ from jaxq.display import printable
 from jaxq.errors import AssumptionWarning, InputError
 from jaxq.units import Dimension
 
-BAD_INPUT, NOT_RELIABLE = 2, 3
+HOST_LOST, BAD_INPUT, NOT_RELIABLE = 1, 2, 3
 Rows = list[tuple[str, str]]
 
 

@@ -9,10 +9,11 @@ from cyclopts import Parameter
 
 import jaxq
 from jaxq.cli import plans
-from jaxq.cli.options import Asked, Effort, File, Json, Sizing, Source, Target, Words
+from jaxq.cli.options import Asked, Checkpoint, Effort, File, Hosts, Json, Sizing, Source, Target, Words
 from jaxq.cli.question import Question, asking, read_question
 from jaxq.cli.status import showing_progress
 from jaxq.cli.wishes import dimension_of, measures_and_targets, size_of, sizing_arguments, varied_names, wishes_of
+from jaxq.errors import InputError
 
 FormulaOnly = Annotated[bool, Parameter(help="Simulate nothing. This is quick, but can be far off.")]
 
@@ -25,12 +26,15 @@ def dimension(
     sizing: Sizing = Sizing(),
     source: Source = Source(),
     effort: Effort = Effort(),
+    checkpoint: Checkpoint = None,
+    hosts: Hosts = Hosts(),
     as_json: Json = False,
 ) -> int:
     """Find the least or cheapest sizes that meet the targets, or the most load, and check the design."""
-    with showing_progress():
+    wishes_of(wanted, varied_names(sizing))
+    with hosts.joined(), showing_progress():
         question, arguments, settings = design_arguments(file, wanted, sizing, source, effort)
-        design = jaxq.dimension(*arguments, **settings)
+        design = jaxq.dimension(*arguments, checkpoint=checkpoint, **settings)
     return plans.show_design(question, design, as_json, effort.confidence)
 
 
@@ -116,6 +120,7 @@ def fleet(
     wanted: Target = Target(),
     sizing: Sizing = Sizing(),
     effort: Effort = Effort(),
+    hosts: Hosts = Hosts(),
     as_json: Json = False,
 ) -> int:
     """Dimension each link in a CSV file, and write the designs to another.
@@ -128,8 +133,10 @@ def fleet(
         overwrite: Replace the output.
     """
     wishes = wishes_of(wanted, varied := varied_names(sizing))
+    if sizing.replay_only:
+        raise InputError("--replay-only", "it is for a trace, and a fleet has scenarios", "Leave it out")
     try:
-        with showing_progress():
+        with hosts.joined(), showing_progress():
             from jaxq.fleets.links import read_fleet
 
             question = Question(*read_fleet(links, scenario, varied).example)

@@ -73,7 +73,7 @@ def formula_minima(brief: Brief, cost: Cost, guides: tuple[str, ...]) -> list[Mi
 _direction = compiled(_OPTIMISER.update)
 
 
-@functools.partial(compiled, static_argnames="shape")
+@functools.partial(compiled, static=["shape"])
 def _sizes_and_slopes(setup: Setup, targets: Any, limits: Array, points: Array, roots: Array, shape: _Shape) -> Any:
     """For each start: the logs of the priced sizes and the excess over the limits, then the `roots`. Slopes first."""
     ends = {variable: (own[0], own[1]) for variable, own in zip(shape.variables, limits, strict=True)}

@@ -13,7 +13,7 @@ from jaxq.dimensioning.variables import Variable
 from jaxq.errors import TargetError
 from jaxq.estimation.estimator import Estimator
 from jaxq.estimation.replay import replay_estimate
-from jaxq.estimation.sampling import Run
+from jaxq.estimation.run import Run
 from jaxq.estimation.stopping import Goal
 from jaxq.model.estimate import Estimate
 from jaxq.model.evident import evident_values

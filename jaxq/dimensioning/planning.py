@@ -26,7 +26,7 @@ from jaxq.dimensioning.settling import Settled, settle
 from jaxq.dimensioning.sizing import guided
 from jaxq.dimensioning.variables import Setup, Variable
 from jaxq.errors import InputError, TargetError
-from jaxq.estimation.sampling import Run
+from jaxq.estimation.run import Run
 from jaxq.model.measures import is_strict
 from jaxq.model.queues import trace_of
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -45,6 +46,7 @@ def dimension(
     confidence: float = 0.95,
     seed: int = 0,
     max_seconds: float = 600.0,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Design:
     """The least or cheapest sizes at which the upper end of the interval for each measure is at most its target.
 
@@ -74,6 +76,7 @@ def dimension(
         confidence: The confidence of each check's interval.
         seed: The same seed gives the same design.
         max_seconds: Give up after this long.
+        checkpoint: A file in which the simulations are saved as they go. The same call goes on from it.
 
     Raises:
         TargetError: If the targets conflict or are beyond the limits, or no design could be checked in time.
@@ -115,7 +118,8 @@ def dimension(
         )
         return designed(FluidQueue(model, queue.capacity, queue.buffer), {**(limits or {}), **ends}, *effort)
 
-    with jax.enable_x64(True):
+    wishes = queue, measure, target, vary, cost, limits, options, budget, buffer_delay, extrapolate, tolerance
+    with jax.enable_x64(True), run.kept_in(checkpoint, "dimension", *wishes, goal.rel_error, goal.confidence):
         design = designed(checked_queue(queue), limits, tolerance, goal)
         trace = trace_of(queue)
         if trace and extrapolate and any(check.target < resolution(trace, check.measure) for check in design.checks):

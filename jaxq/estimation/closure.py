@@ -100,6 +100,10 @@ class Ledger:
         self.closure = closure
         self.total, self._previous, self._last = Evidence(), Evidence(), Evidence()
 
+    @property
+    def parts(self) -> tuple[Evidence, Evidence, Evidence]:
+        return self.total, self._previous, self._last
+
     def add(self, hits: Hits) -> np.ndarray:
         """Returns the log of what each path stands for, deeper paths included."""
         log_values = hits.log_values

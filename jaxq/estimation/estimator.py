@@ -16,11 +16,13 @@ from jaxq.estimation.levy import has_stable_input, stable_cutoff
 from jaxq.estimation.plans import Plan, general_problem
 from jaxq.estimation.problem import Corridor, Tilt, TunableProblem
 from jaxq.estimation.replay import replay_estimate
-from jaxq.estimation.sampling import OutOfTime, Run, sample
-from jaxq.estimation.stopping import Goal, conclude, gather
+from jaxq.estimation.run import OutOfTime, Run
+from jaxq.estimation.sampling import sample
+from jaxq.estimation.stopping import Goal, conclude, gather, ran_out
 from jaxq.estimation.twists import Twists
 from jaxq.kernels.passage import BATCH
 from jaxq.kernels.sampler import LARGEST_DRAW
+from jaxq.model.digest import digest
 from jaxq.model.estimate import Estimate, assemble, known
 from jaxq.model.evident import evident_values
 from jaxq.model.geometric_sum import as_geometric_sum
@@ -36,10 +38,8 @@ _NOT_RARE = 0.05
 _STABLE_BIAS = 1 / 3
 # The tilt is used if its weights average this share of their upper bound, so that no unseen path can matter.
 _LEAST_TILT_WEIGHT = 0.02
-_OUT_OF_TIME = (
-    "The time ran out before any path reached the level. The value is only a formula's, and may be far off. "
-    "The cost of a path grows with the level: raise max_seconds, or ask about a lower level."
-)
+_NO_PATH = "No path has reached the level yet. The value is only a formula's, and may be far off."
+_LOWER_LEVEL = "The cost of a path grows with the level: raise max_seconds, or ask about a lower level."
 
 
 @dataclasses.dataclass
@@ -55,6 +55,7 @@ class Estimator:
         if trace_of(queue):
             return dataclasses.replace(replay_estimate(queue, measure), seconds=time.monotonic() - began)
         check_stable(queue, measure)
+        run.subject = digest(queue, measure, self.method)
         values, levels = evident_values(queue, measure), np.atleast_1d(np.asarray(level_of(queue, measure), float))
         is_open = np.isnan(values)
         parts, paths = [(~is_open, known(values[~is_open]))], 0
@@ -181,6 +182,6 @@ def _unchecked(formula: np.ndarray, ceiling: float) -> Estimate:
         high=ceiling,
         std_error=ceiling,
         reliable=False,
-        notes=(_OUT_OF_TIME,),
+        notes=(_NO_PATH, *ran_out(_LOWER_LEVEL)),
         method="formula",
     )

@@ -1,6 +1,7 @@
 """The running mean of weighted paths, and whether its standard error can be believed."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,13 @@ class Evidence:
         self._total = self._total * shrink + float(values.sum())
         self._squares = self._squares * shrink**2 + float(np.square(values).sum())
         self._largest = np.sort(np.concatenate([self._largest * shrink, values]))[-_KEPT:]
+
+    def state(self) -> dict[str, Any]:
+        """As a checkpoint keeps it."""
+        return {name.lstrip("_"): value for name, value in vars(self).items()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: state[name.lstrip("_")] for name in vars(self)})
 
     @property
     def mean(self) -> float:

@@ -15,9 +15,10 @@ from jaxq.estimation.link_runner import link_runner
 from jaxq.estimation.runner import Runner
 from jaxq.estimation.verb import checked_seed
 from jaxq.kernels.bits import make_key
-from jaxq.kernels.machine import on_every_core
 from jaxq.kernels.sampler import sampler
+from jaxq.machines.hosts import on_every_host
 from jaxq.model.base import Number, Whole
+from jaxq.model.digest import digest
 from jaxq.model.estimate import Estimate, z_score
 from jaxq.model.measures import Measure, has_horizon, horizon_of, is_loss, is_strict, level_of, loss_unit
 from jaxq.model.questions import check_stable, checked_question
@@ -60,7 +61,8 @@ def simulate(queue: Queue, measure: Measure, *, paths: int, horizon: float | Non
             levels[np.atleast_1d(level) <= 0] = -np.inf
         width, steps = runner.width(paths), 0
         halves, firsts = np.empty((2, paths, np.size(level))), range(0, paths, width)
-        tiles = on_every_core(lambda first: runner.halves(np.arange(first, first + width), levels), firsts)
+        topic = digest(queue, measure, paths, horizon, seed, width)
+        tiles = on_every_host(topic, lambda first: runner.halves(np.arange(first, first + width), levels), firsts)
         for first, (totals, lane_steps, backlog) in zip(firsts, tiles, strict=True):
             if levels is not None and has_horizon(measure):
                 totals = (backlog >= levels[:, None]) * np.reshape(
@@ -70,6 +72,9 @@ def simulate(queue: Queue, measure: Measure, *, paths: int, horizon: float | Non
             halves[:, first : first + used] = totals[..., :used].swapaxes(1, 2)
             steps += int(lane_steps[:used].sum())
             progress.report(f"{first + used:,} of {paths:,} paths")
+            if progress.interruption.is_set():
+                halves = halves[:, : first + used]
+                break
         halves /= runner.horizon * float(loss_unit(queue, measure))
     early, late = halves if np.ndim(level) else halves[..., 0]
     rise = late * runner.middle - early * (runner.horizon - runner.middle)

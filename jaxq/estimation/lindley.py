@@ -16,7 +16,7 @@ from jaxq.estimation.problem import Corridor, Problem, Row, Ties, Tilt, TunableP
 from jaxq.estimation.twists import Twists, long_with_chance, longer_waits, mix, single
 from jaxq.kernels.course import on_course
 from jaxq.kernels.jumps import LindleyWalk
-from jaxq.kernels.passage import BATCH, Batch
+from jaxq.kernels.passage import Batch
 from jaxq.kernels.sampler import Knots, knots_of, sampler, tabulate
 from jaxq.kernels.twist import BINS
 from jaxq.kernels.walk import Walk
@@ -38,7 +38,7 @@ class LindleyProblem(TunableProblem):
         return _within(walk, self.horizon_for(corridor))
 
     def log_score(self, level: float, paths: Batch) -> np.ndarray:
-        return np.full(BATCH, self.log_factor)
+        return np.full(len(paths.twist), self.log_factor)
 
     def opening(self) -> Twists:
         return self.nominal()

@@ -2,14 +2,16 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from jaxq.estimation.lindley import lindley_ties
 from jaxq.estimation.problem import Ties
-from jaxq.estimation.runner import CHUNK, CPU_LANES, STEPS_PER_CALL, Halves, Runner, check_length
+from jaxq.estimation.runner import CHUNK, STEPS_PER_CALL, Halves, Runner, check_length
 from jaxq.kernels import lindley
-from jaxq.kernels.machine import core_count, on_cpu, stop_if_abandoned
+from jaxq.kernels.devices import lane_count, on_cpu
 from jaxq.kernels.sampler import Sampler
+from jaxq.machines.cores import core_count, stop_if_abandoned
 from jaxq.model.measures import Measure
 
 
@@ -19,14 +21,14 @@ class LindleyRunner(Runner):
 
     def width(self, paths: int) -> int:
         # A short path costs less than a call, so with many paths one call runs a row of tiles.
-        tiles = 32 if on_cpu() and paths >= 128 * CPU_LANES * core_count() else 1
-        return tiles * super().width(paths)
+        tiles = 32 if on_cpu() and paths >= 128 * lane_count() * core_count() else 1
+        return tiles * lane_count() * jax.local_device_count()
 
     def ties(self, measure: Measure) -> Ties:
         return lindley_ties(self.queue, measure)
 
     def halves(self, path: np.ndarray, levels: np.ndarray | None) -> Halves:
-        tiles = path.reshape(-1, super().width(len(path)))
+        tiles = path.reshape(-1, lane_count())
         lanes, totals = lindley.empty(tiles, np.size(levels)), []  # type: ignore[arg-type]
         chunk = int(5 * STEPS_PER_CALL / len(path))
         for start, end in ((0, self.middle), (self.middle, self.horizon)):

@@ -16,7 +16,7 @@ from jaxq.estimation.problem import Corridor, Ties, Tilt, TunableProblem
 from jaxq.estimation.streams import MarkovStream
 from jaxq.estimation.twists import Twists, mix, single
 from jaxq.kernels.course import Noise, Upstream, on_course
-from jaxq.kernels.passage import BATCH, Batch
+from jaxq.kernels.passage import Batch
 from jaxq.kernels.twist import BINS
 from jaxq.kernels.walk import Walk
 from jaxq.model.levy import fluid_parts
@@ -48,7 +48,7 @@ class LinkProblem(TunableProblem):
 
     def log_score(self, level: float, paths: Batch) -> np.ndarray:
         if not self.inputs.is_loss:
-            return np.zeros(BATCH)
+            return np.zeros(len(paths.twist))
         with np.errstate(divide="ignore"):
             return self.log_factor + np.log(np.asarray(paths.overflow))
 

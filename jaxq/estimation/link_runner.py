@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxq.errors import InputError
@@ -14,7 +15,8 @@ from jaxq.estimation.problem import Ties
 from jaxq.estimation.runner import CHUNK, STEPS_PER_CALL, Halves, Runner, check_length
 from jaxq.kernels import forward
 from jaxq.kernels.course import Course, Noise, on_course
-from jaxq.kernels.machine import stop_if_abandoned
+from jaxq.kernels.devices import lane_count
+from jaxq.machines.cores import stop_if_abandoned
 from jaxq.model.levy import Stable, levy_parts
 from jaxq.model.measures import Measure, has_horizon, is_loss, level_of
 from jaxq.model.queues import Link, SlottedQueue, trace_of
@@ -39,20 +41,24 @@ class LinkRunner(Runner):
     def bias(self) -> float:
         return BOUNDARY_BIAS * _CUTOFF * has_stable_input(self.queue)
 
+    def width(self, paths: int) -> int:
+        return lane_count(self.walk.clocks) * jax.local_device_count()
+
     def ties(self, measure: Measure) -> Ties:
         return link_ties(measure, self.burst, self.queue.buffer)
 
     def halves(self, path: np.ndarray, levels: np.ndarray | None) -> Halves:
         walk, setting, totals = self.walk, forward.Setting(self.queue.buffer, levels, self.gap), []
         lanes = forward.start(walk, self.key, path, setting)
+        steps = STEPS_PER_CALL / lane_count(walk.clocks)
         for until in (self.middle, self.horizon):
             while np.asarray(lanes.time).min() < until:
                 stop_if_abandoned()
-                lanes = forward.advance(walk, self.key, path, lanes, setting, until, STEPS_PER_CALL / len(path))
+                lanes = forward.advance(walk, self.key, path, lanes, setting, until, steps)
                 if walk.is_overfull(lanes.walk):
                     self.walk = walk.enlarged()
                     return self.halves(path, levels)
-            totals.append(np.asarray(lanes.total))
+            totals.append(np.asarray(lanes.total).T)
         backlog = np.asarray(lanes.backlog) - (0.0 if self.gap is None else np.asarray(lanes.upstream))
         return Halves(np.diff(totals, axis=0, prepend=0.0), np.asarray(lanes.steps), backlog)
 
@@ -84,7 +90,7 @@ class LinkRunner(Runner):
         path, setting, logs = np.arange(1), forward.Setting(self.queue.buffer, None, None), []
         lanes = forward.start(walk, self.key, path, setting)
         while np.asarray(lanes.time)[0] < self.horizon:
-            lanes, log = forward.logged(walk, self.key, path, lanes, setting, self.horizon, steps=CHUNK)
+            lanes, log = forward.logged(walk, self.key, path, lanes, setting, self.horizon, CHUNK)
             if walk.is_overfull(lanes.walk):
                 self.walk = self.walk.enlarged()
                 return self._log(capacity)

@@ -54,13 +54,18 @@ class Ties(NamedTuple):
 class Problem(abc.ABC):
     """For each of `corridors`, by rising level, the answer is the mean score of the paths that succeed in it.
 
-    The `walk` is replaced by a larger one if a path outgrows it.
+    The `walk` is replaced by a larger one if a path outgrows it. When that happens depends on the threads, so the cost
+    of starting a path is counted from its `first_clocks`.
     """
 
     walk: Walk
     dials: Dials
     corridors: tuple[Corridor, ...]
     ties: Ties
+    first_clocks: int = 0
+
+    def __post_init__(self) -> None:
+        self.first_clocks = self.first_clocks or max(self.walk.clocks, 1)
 
     @abc.abstractmethod
     def log_score(self, level: float, paths: Batch) -> np.ndarray:

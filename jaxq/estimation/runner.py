@@ -8,11 +8,8 @@ import numpy as np
 
 from jaxq.errors import InputError
 from jaxq.estimation.problem import Ties
-from jaxq.kernels.machine import on_cpu
 from jaxq.model.measures import Measure
 
-CPU_LANES = 64
-_DEVICE_LANES = 16_384
 # Lane-steps between two chances to stop.
 STEPS_PER_CALL = 1e7
 CHUNK = 4096
@@ -44,9 +41,9 @@ class Runner(abc.ABC):
         """The relative bias to allow for."""
         return 0.0
 
+    @abc.abstractmethod
     def width(self, paths: int) -> int:
-        """The number of lanes to run at once."""
-        return CPU_LANES if on_cpu() else _DEVICE_LANES
+        """The number of lanes to run at once, on all devices together."""
 
     @abc.abstractmethod
     def ties(self, measure: Measure) -> Ties: ...

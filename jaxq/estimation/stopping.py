@@ -7,7 +7,8 @@ from typing import NamedTuple
 from jaxq import progress
 from jaxq.estimation.closure import Ledger
 from jaxq.estimation.problem import Problem
-from jaxq.estimation.sampling import OutOfTime, Run, sample
+from jaxq.estimation.run import Bookmark, OutOfTime, Run
+from jaxq.estimation.sampling import sample
 from jaxq.estimation.twists import Twists
 from jaxq.kernels.passage import BATCH
 from jaxq.model.estimate import Estimate, z_score
@@ -37,35 +38,63 @@ def gather(
 
     With `hands_over`, lower levels get only one more round once the top one has met the goal.
     """
-    batches, unfinished = _FIRST_BATCHES, list(zip(problem.corridors, ledgers, strict=True))
-    lagging = 0
+    closures = [[f"{figure:.6g}" for figure in ledger.closure or ()] for ledger in ledgers]
+    bookmark = Bookmark(run, "gather", type(problem).__name__, problem.corridors, closures, goal)
+    turn = _Round(_FIRST_BATCHES, list(range(len(ledgers))), 0)
+    if bookmark.state:
+        turn = _Round(**bookmark.state["round"])
+        for ledger, states in zip(ledgers, bookmark.state["ledgers"], strict=True):
+            for part, state in zip(ledger.parts, states, strict=True):
+                part.restore(state)
     with contextlib.suppress(OutOfTime):
-        while True:
-            corridors = [corridor for corridor, _ in unfinished]
-            twists = twists.only(twists.reach[:, 0] >= corridors[0].level)
-            for found in sample(problem, corridors, twists, batches, run):
-                for (_, ledger), hits in zip(unfinished, found, strict=True):
-                    ledger.add(hits)
-                worst = max((ledger for _, ledger in unfinished), key=lambda ledger: ledger.relative_error)
+        while turn.batches or (turn := _next_round(turn, ledgers, goal, hands_over)).batches:
+            corridors = [problem.corridors[index] for index in turn.unfinished]
+            proposal = twists.only(twists.reach[:, 0] >= corridors[0].level)
+            for found in sample(problem, corridors, proposal, turn.batches, run):
+                for index, hits in zip(turn.unfinished, found, strict=True):
+                    ledgers[index].add(hits)
+                turn = turn._replace(batches=turn.batches - 1)
+                bookmark.keep(round=turn._asdict(), ledgers=[[part.state() for part in own.parts] for own in ledgers])
+                worst = _worst(turn, ledgers)
                 width = min(worst.relative_error * z_score(goal.confidence), 9.99)
                 progress.report(f"{worst.total.mean:.3g} ±{width:.1%} after {worst.total.paths:,} paths")
-            if not (
-                unfinished := [(corridor, ledger) for corridor, ledger in unfinished if shortcomings(ledger, goal)]
-            ):
-                break
-            if ledgers[-1].needs_depth(goal.relative_std_error):
-                break
-            # These twists serve the top level. One that lags far behind it is better off with a run of its own.
-            lagging += hands_over and unfinished[-1][1] is not ledgers[-1]
-            if lagging > 1 or (
-                lagging and min(ledger.relative_error for _, ledger in unfinished) > 2 * goal.relative_std_error
-            ):
-                break
-            # Aim past the goal. Creeping up on it would stop most often just when the variance is underestimated.
-            pace = ledgers[-1] if hands_over and not lagging else worst
-            growth = min(max(1.15 * (pace.relative_error / goal.relative_std_error) ** 2, 1.3), 4.0)
-            batches = 2 * math.ceil((growth - 1) * worst.total.paths / BATCH / 2)
     return ledgers
+
+
+class _Round(NamedTuple):
+    """The batches still to draw, the ledgers that they are for, and the rounds since the top one met the goal."""
+
+    batches: int
+    unfinished: list[int]
+    lagging: int
+
+
+def _next_round(last: _Round, ledgers: list[Ledger], goal: Goal, hands_over: bool) -> _Round:
+    """It has no batches if it is time to stop."""
+    unfinished, worst = (
+        [index for index in last.unfinished if shortcomings(ledgers[index], goal)],
+        _worst(last, ledgers),
+    )
+    if not unfinished or ledgers[-1].needs_depth(goal.relative_std_error):
+        return last
+    # These twists serve the top level. One that lags far behind it is better off with a run of its own.
+    lagging = last.lagging + (hands_over and unfinished[-1] < len(ledgers) - 1)
+    nearest = min(ledgers[index].relative_error for index in unfinished)
+    if lagging > 1 or (lagging and nearest > 2 * goal.relative_std_error):
+        return last
+    # Aim past the goal. Creeping up on it would stop most often just when the variance is underestimated.
+    pace = ledgers[-1] if hands_over and not lagging else worst
+    growth = min(max(1.15 * (pace.relative_error / goal.relative_std_error) ** 2, 1.3), 4.0)
+    return _Round(2 * math.ceil((growth - 1) * worst.total.paths / BATCH / 2), unfinished, lagging)
+
+
+def _worst(turn: _Round, ledgers: list[Ledger]) -> Ledger:
+    return max((ledgers[index] for index in turn.unfinished), key=lambda ledger: ledger.relative_error)
+
+
+def ran_out(remedy: str) -> list[str]:
+    """The note for a run that stopped short. One that was interrupted says that instead."""
+    return [] if progress.interruption.is_set() else [f"The time ran out. {remedy}"]
 
 
 def shortcomings(ledger: Ledger, goal: Goal) -> list[str]:
@@ -90,7 +119,7 @@ def conclude(ledger: Ledger, goal: Goal, ceiling: float, method: str) -> Estimat
         high=min(value + reach, ceiling),
         std_error=std_error,
         reliable=not notes,
-        notes=(*notes, "The time ran out. Raise max_seconds or rel_error.") if notes else (),
+        notes=(*notes, *ran_out("Raise max_seconds or rel_error.")) if notes else (),
         method=method,
         paths=ledger.total.paths,
     )

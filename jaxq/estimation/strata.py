@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxq.estimation.closure import LARGEST_RATIO, Closure, Ledger, closure_for, disagreement
 from jaxq.estimation.problem import Corridor, TunableProblem
-from jaxq.estimation.sampling import OutOfTime, Run
+from jaxq.estimation.run import OutOfTime, Run
 from jaxq.estimation.stopping import Goal, gather, shortcomings
 from jaxq.estimation.tuning import Stage, climb, tune
 from jaxq.estimation.twists import Twists, mix

@@ -8,7 +8,8 @@ import numpy as np
 from jaxq import progress
 from jaxq.estimation.evidence import Evidence
 from jaxq.estimation.problem import Corridor, TunableProblem
-from jaxq.estimation.sampling import Run, sample
+from jaxq.estimation.run import Bookmark, Run
+from jaxq.estimation.sampling import sample
 from jaxq.estimation.twists import Twists, effective_number, fit, mix, single
 from jaxq.kernels.passage import BATCH
 
@@ -56,7 +57,22 @@ def tune(
 ) -> Stage:
     """Refits until the effective number of paths is `enough`."""
     progress.report(f"tuning at level {corridor.level:.4g}" + f", depth {corridor.depth:.4g}" * (corridor.depth > 0))
-    defences, number = problem.defences(corridor), 0.0
+    defences, bookmark = problem.defences(corridor), Bookmark(run, "tune", corridor, enough, rounds)
+    if state := bookmark.state:
+        tuned, pilot, cost = single(state["factors"], state["settings"]), Evidence(), state["events_per_path"]
+        pilot.restore(state["pilot"])
+    else:
+        tuned, pilot, cost = _refitted(problem, corridor, tuned, defences, run, enough, rounds)
+        bookmark.keep(factors=tuned.factors[0], settings=tuned.settings[0], pilot=pilot.state(), events_per_path=cost)
+    return Stage(
+        corridor, tuned, _defended(problem, tuned, defences).up_to(corridor.level, corridor.depth), pilot, cost
+    )
+
+
+def _refitted(
+    problem: TunableProblem, corridor: Corridor, tuned: Twists, defences: Twists, run: Run, enough: float, rounds: int
+) -> tuple[Twists, Evidence, float]:
+    number = 0.0
     paths: list[np.ndarray] = []
     weights: list[np.ndarray] = []
     for _ in range(rounds):
@@ -78,8 +94,7 @@ def tune(
         tuned = fit(np.concatenate(paths), np.concatenate(weights), problem.walk.rows, problem.dials)
         if (number := number + pilot.effective_number) >= enough:
             break
-    proposal = _defended(problem, tuned, defences).up_to(corridor.level, corridor.depth)
-    return Stage(corridor, tuned, proposal, pilot, (run.steps - steps_before) / pilot.paths)
+    return tuned, pilot, (run.steps - steps_before) / pilot.paths
 
 
 def _defended(problem: TunableProblem, tuned: Twists, defences: Twists) -> Twists:

@@ -1,5 +1,6 @@
 """The verb `estimate`."""
 
+import os
 import time
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 
 from jaxq.errors import check_choice
 from jaxq.estimation.estimator import METHODS, Estimator
-from jaxq.estimation.sampling import Run
+from jaxq.estimation.run import Run
 from jaxq.estimation.stopping import Goal
 from jaxq.model.base import Number, Whole
 from jaxq.model.estimate import Estimate
@@ -25,6 +26,7 @@ def estimate(
     seed: int = 0,
     max_seconds: float = 120.0,
     method: str = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Estimate:
     """Estimates `measure` in the steady state, however rare, with a confidence interval. Check `reliable`.
 
@@ -33,10 +35,11 @@ def estimate(
         measure: What to estimate. An array of levels gives arrays, from one set of paths.
         rel_error: Run until the interval's half-width is this share of the value.
         confidence: The probability that the interval holds the true value.
-        seed: The same seed gives the same answer on any number of cores, unless the time runs out.
+        seed: The same seed gives the same answer on any number of cores, devices or hosts, unless the time runs out.
         max_seconds: Stop after this long with what is known. It includes compiling, which cannot be cut short.
         method: "auto" picks the best of "conditional_monte_carlo" (for a geometric sum), "exponential_tilt" (for a
             light-tailed Lindley queue), "hazard_twist" (for any queue) and "plain" (no change of measure).
+        checkpoint: A file in which the run is saved as it goes. The same call goes on from it, to the same answer.
 
     Example:
         >>> import jaxq as jq
@@ -48,7 +51,9 @@ def estimate(
     check_choice("method", method, METHODS)
     goal, run = checked_goal(rel_error, confidence), checked_run(seed, max_seconds)
     with jax.enable_x64(True):
-        return Estimator(method)(*checked_question(queue, measure), goal, run)
+        question = checked_question(queue, measure)
+        with run.kept_in(checkpoint, "estimate", *question, goal.rel_error, goal.confidence, method):
+            return Estimator(method)(*question, goal, run)
 
 
 def checked_goal(rel_error: Any, confidence: Any) -> Goal:

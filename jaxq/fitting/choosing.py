@@ -7,7 +7,7 @@ import numpy as np
 from jaxq import progress
 from jaxq.fitting.families import Family
 from jaxq.fitting.matching import Match, Sample, first_match
-from jaxq.kernels.machine import on_every_core
+from jaxq.machines.cores import on_every_core
 
 # The most by which the model's capacity may differ from replay's, as a share of it.
 MOST_MISS = 0.2

@@ -1,11 +1,8 @@
 """The verb `dimension_fleet`."""
 
 import collections
-import contextlib
 import dataclasses
-import hashlib
 import inspect
-import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,10 +18,13 @@ from jaxq.dimensioning.verb import dimension
 from jaxq.errors import InputError, check_choice
 from jaxq.fleets.links import Fleet, Row, read_fleet
 from jaxq.fleets.sheet import Cells, Sheet
+from jaxq.machines import hosts
+from jaxq.model.digest import digest
 from jaxq.model.measures import Measure
+from jaxq.text import check_output
 from jaxq.units import Dimension
 
-_SETTINGS = [name for name in inspect.signature(dimension).parameters if name != "buffer_delay"][3:]
+_SETTINGS = [name for name in inspect.signature(dimension).parameters if name not in ("buffer_delay", "checkpoint")][3:]
 _UNITS = {Dimension.WORK: "bytes and seconds", Dimension.TIME: "seconds", Dimension.NONE: ""}
 _FIGURES = ("target", "estimate", "low", "high", "binds", "tenfold_cost")
 
@@ -80,26 +80,41 @@ def dimension_fleet(
     extras = [name for name in ("cost", "limits", "options", "budget") if settings.get(name) is not None]
     if not simulate and (extras or len(varied) > 1 or len(measures) > 1):
         raise InputError("simulate", "a formula alone is solved for one size and one target", "Leave it on")
+    if resume and overwrite:
+        raise InputError("resume, overwrite", "one keeps the output and the other drops it", "Give only one")
     fleet = read_fleet(Path(links), None if scenario is None else Path(scenario), varied)
     job = _Job(fleet, measures, list(targets), settings | {"vary": varied}, simulate)
     sheet = Sheet(Path(output), job.columns(), fleet.style)
-    _check_output(sheet.path, [links, scenario], resume=resume, overwrite=overwrite)
     keys = [job.key(row) for row in fleet.rows]
-    done = _finished(sheet, keys) if resume and sheet.path.exists() else {}
-    sheet.replace(done.values())
 
-    resumed, notes = len(done), []
-    for place, row in enumerate(fleet.rows):
-        if place not in done:
-            try:
-                with progress.step(f"link {place + 1:,} of {len(keys):,}"):
-                    values = job.designed(row)
-            except InputError as error:
-                values = {"status": "failed", "message": f"Line {row.line}, {error}"}
-                notes.append(f"Line {row.line}, {row.name!r}, {error}")
-            done[place] = sheet.cells(values | {"name": row.name, "key": keys[place]})
-            sheet.append(done[place])
-    if resumed:
+    def opened() -> list[tuple[int, Cells]]:
+        check_output(sheet.path, [links, scenario], overwrite=True)
+        if sheet.path.exists() and not (resume or overwrite):
+            raise InputError(
+                "output", f"{output} exists", "Resume it (--resume), replace it (--overwrite), or give another"
+            )
+        kept = _finished(sheet, keys) if resume and sheet.path.exists() else {}
+        sheet.replace(kept.values())
+        return list(kept.items())
+
+    def outcome(place: int) -> tuple[Cells, list[str]]:
+        row = fleet.rows[place]
+        try:
+            with progress.step(f"link {place + 1:,} of {len(keys):,}"):
+                values, notes = job.designed(row), []
+        except InputError as error:
+            values = {"status": "failed", "message": f"Line {row.line}, {error}"}
+            notes = [f"Line {row.line}, {row.name!r}, {error}"]
+        return sheet.cells(values | {"name": row.name, "key": keys[place]}), notes
+
+    done = dict(hosts.from_first(topic := digest(keys), opened))
+    notes: list[str] = []
+    resumed, left = len(done), [place for place in range(len(keys)) if place not in done]
+    for place, (cells, own_notes) in zip(left, hosts.on_every_host(topic, outcome, left, threaded=False), strict=True):
+        done[place], notes = cells, notes + own_notes
+        if hosts.is_first():
+            sheet.append(cells)
+    if resumed and hosts.is_first():
         sheet.replace(done[place] for place in sorted(done))
     return FleetRun(designed=len(done) - resumed - len(notes), resumed=resumed, failed=len(notes), notes=tuple(notes))
 
@@ -121,9 +136,8 @@ class _Job:
         """It changes with anything that could change the design."""
         settings = {name: value for name, value in self.settings.items() if value is not None and name != "max_seconds"}
         inputs = [row.name, sorted(row.cells.items()), self.fleet.template, self.fleet.style.mark, self.targets]
-        text = json.dumps([*inputs, self.measures, sorted(settings.items()), self.simulate], default=_identity)
         # The letter keeps a spreadsheet from reading it as a number.
-        return "k" + hashlib.sha256(text.encode()).hexdigest()[:16]
+        return "k" + digest(*inputs, self.measures, settings, self.simulate)
 
     def designed(self, row: Row) -> dict[str, Any]:
         link, targets, varied = self.fleet.scenario(row), self.fleet.targets(row, self.targets), self.settings["vary"]
@@ -142,26 +156,6 @@ class _Job:
 
     def _column(self, figure: str, which: int) -> str:
         return figure if len(self.measures) == 1 else f"{figure}_{which + 1}"
-
-
-def _identity(value: Any) -> Any:
-    if isinstance(value, Measure):
-        return [type(value).__name__, *(getattr(value, field.name) for field in dataclasses.fields(value))]
-    if callable(value):
-        with contextlib.suppress(TypeError, OSError):
-            return [inspect.getsource(value), repr(inspect.getclosurevars(value).nonlocals)]
-    return value.tolist() if hasattr(value, "tolist") else repr(value)
-
-
-def _check_output(path: Path, inputs: list[Any], *, resume: bool, overwrite: bool) -> None:
-    if resume and overwrite:
-        raise InputError("resume, overwrite", "one keeps the output and the other drops it", "Give only one")
-    if not path.exists():
-        return
-    if any(other is not None and path.samefile(other) for other in inputs):
-        raise InputError("output", f"{path} is also an input", "Give another file")
-    if not (resume or overwrite):
-        raise InputError("output", f"{path} exists", "Resume it (--resume), replace it (--overwrite), or give another")
 
 
 def _finished(sheet: Sheet, keys: list[str]) -> dict[int, Cells]:

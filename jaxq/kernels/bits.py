@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxq.kernels.devices import as_one_loop
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 _ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
@@ -33,13 +35,14 @@ def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array
 
 
 def exponential_from_bits(high: Array, low: Array) -> Array:
-    """A float32 standard exponential from 64 bits. It reaches 45, where 23 bits would stop at 16."""
+    """A float32 standard exponential from 64 bits. It reaches 43, where 23 bits would stop at 16."""
     return _minus_log(_uniform(high, low))
 
 
 def _uniform(high: Array, low: Array) -> Array:
-    scale = np.float32(2.0**-32)
-    return (high.astype(jnp.float32) + (low.astype(jnp.float32) + 0.5) * scale) * scale
+    # Without AVX-512, only a signed integer converts in one instruction.
+    leading, trailing = (lax.bitcast_convert_type(word >> 1, jnp.int32).astype(jnp.float32) for word in (high, low))
+    return leading * np.float32(2.0**-31) + (trailing * np.float32(2.0**-62) + np.float32(2.0**-63))
 
 
 def _minus_log(u: Array) -> Array:
@@ -57,11 +60,20 @@ def _minus_log(u: Array) -> Array:
 
 
 def _bits(key: Array, path: Array, first: Array, count: int, stride: int) -> tuple[Array, Array]:
-    """Draws `first`, `first + stride`, … of each path, shape (count, lanes). `first` may be negative."""
-    draw = first.astype(jnp.uint32)[None, :] + np.uint32(stride) * jnp.arange(count, dtype=jnp.uint32)[:, None]
+    """Draws `first`, `first + stride`, … of each path, shape (count, lanes). `first` may be negative.
+
+    The lanes share a `key`, or have one each.
+    """
+    # XLA sizes a loop's vectors by its widest type, so the counters are narrowed in a function of their own.
+    path, first, era = as_one_loop(_narrowed, path, first)
+    draw = first[None] + np.uint32(stride) * jnp.arange(count, dtype=jnp.uint32)[:, None]
+    key = jnp.reshape(key, (2, 1, -1))
     # A path that outruns the 32-bit counter moves to another key.
-    era = (first >> 32).astype(jnp.uint32)[None, :]
-    return threefry((key[0], key[1] + era), path.astype(jnp.uint32)[None, :], draw)
+    return threefry((key[0], key[1] + era[None]), path[None], draw)
+
+
+def _narrowed(path: Array, first: Array) -> list[Array]:
+    return [word.astype(jnp.uint32) for word in (path, first, first >> 32)]
 
 
 def _rotate(word: Array, bits: int) -> Array:
@@ -69,24 +81,35 @@ def _rotate(word: Array, bits: int) -> Array:
 
 
 def exponential_pairs(key: Array, path: Array, first: Array, count: int) -> tuple[Array, Array]:
-    """Two exponentials from each 64 bits, for the one kernel whose speed is that of its random numbers.
+    """Two exponentials from each 64 bits, for the forward kernels, whose speed is much that of their random numbers.
 
     Each takes its leading 32 bits from its own word, and its trailing ones from the other's with the halves swapped.
-    So each is exact out to 45, and one's last digits only ever share bits with the other.
+    So each is exact out to 43, and one's last digits only ever share bits with the other.
     """
-    left, right = _bits(key, path, first, count, 1)
+    return _pair(*_bits(key, path, first, count, 1))
+
+
+def _pair(left: Array, right: Array) -> tuple[Array, Array]:
     return exponential_from_bits(left, _rotate(right, 16)), exponential_from_bits(right, _rotate(left, 16))
 
 
 def step_exponentials(
-    key: Array, path: Array, first_step: Array, steps: int, per_step: int, *, own_log: bool = True
+    key: Array, path: Array, first_step: Array, steps: int, per_step: int, *, paired: bool = False
 ) -> list[Array]:
-    """For each of the draws that a step makes, its values over a block of steps: (steps, lanes).
-
-    The forward loop for links runs a fifth faster on XLA's log than on our own.
-    """
-    words = (_bits(key, path, first_step * per_step + draw, steps, per_step) for draw in range(per_step))
-    return [exponential_from_bits(*pair) if own_log else jnp.abs(jnp.log(_uniform(*pair))) for pair in words]
+    """For each of the draws that a step makes, its values over a block of steps: (steps, lanes)."""
+    words = (per_step + 1) // 2 if paired else per_step
+    draws: list[Array] = []
+    for word in range(words):
+        counters = key, path, first_step * words + word
+        if paired and per_step > 1:
+            # As one complex number from a function of their own, the two cost one round of bits and not two.
+            both = as_one_loop(
+                lambda key, path, first: lax.complex(*_pair(*_bits(key, path, first, steps, words))), *counters
+            )
+            draws += [both.real, both.imag]
+        else:
+            draws.append(exponential_from_bits(*_bits(*counters, steps, words)))
+    return draws[:per_step]
 
 
 def starting_exponentials(key: Array, path: Array, count: int) -> Array:

@@ -1,8 +1,7 @@
 """The times at which many running periods end, and the earliest of them, in each lane.
 
-A clock is a time with a label in its low bits. Positive floats sort as integers, so one integer `min` finds the next
-event and says what it is. Up to 64 clocks are scanned in full. More sit in a tournament, where each entry of a tier
-is the least of eight in the tier below.
+A clock is a time with a label in its low bits, so one `min` finds the next event and says what it is. Up to 64 clocks
+are scanned in full. More sit in a tournament, where each entry of a tier is the least of eight in the tier below.
 """
 
 from typing import NamedTuple
@@ -11,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.kernels.machine import on_cpu
 from jaxq.kernels.sampler import look_up
+from jaxq.kernels.scatter import scattered
 from jaxq.kernels.walk import LanesFirst
 
 _MOST_SCANNED = 64
@@ -30,16 +29,16 @@ class Packing(NamedTuple):
 
     def pack(self, time: Array, slot: Array, tag: Array) -> Array:
         label = ((slot << self._tag_bits) | tag).astype(jnp.int64)
-        return ((lax.bitcast_convert_type(time, jnp.int64) + self._mask // 2) & ~self._mask) | label
+        return _as_time(((_as_bits(time) + self._mask // 2) & ~self._mask) | label)
 
     def time(self, clock: Array) -> Array:
-        return lax.bitcast_convert_type(clock & ~self._mask, jnp.float64)
+        return _as_time(_as_bits(clock) & ~self._mask)
 
     def slot(self, clock: Array) -> Array:
-        return (clock & self._mask).astype(jnp.int32) >> self._tag_bits
+        return (_as_bits(clock) & self._mask).astype(jnp.int32) >> self._tag_bits
 
     def tag(self, clock: Array) -> Array:
-        return (clock & ((1 << self._tag_bits) - 1)).astype(jnp.int32)
+        return (_as_bits(clock) & ((1 << self._tag_bits) - 1)).astype(jnp.int32)
 
     @property
     def _tag_bits(self) -> int:
@@ -71,13 +70,11 @@ class Clocks(NamedTuple):
         tiers, lane = [], jnp.arange(len(slot), dtype=jnp.int32)
         for (tier,) in self.tiers:
             place = lane * tier.shape[1] + slot
-            values = _put(tier.ravel(), place, clock)
+            values = scattered(tier.ravel(), place, clock)
             tiers.append(LanesFirst(values.reshape(tier.shape)))
-            rivals = (place & -_FAN)[None] + jnp.arange(_FAN, dtype=jnp.int32)[:, None]
-            slot, clock = slot >> _FAN_BITS, look_up(values, rivals).min(0)
-        is_own = jnp.arange(len(self.top))[:, None] == slot.astype(jnp.int64)[None]
-        top = jnp.where(is_own, clock[None], self.top)
-        return Clocks(tuple(tiers), top, top.min(0))
+            slot, clock = slot >> _FAN_BITS, _least([clock, *(look_up(values, place ^ i) for i in range(1, _FAN))])
+        top = scattered(self.top.ravel(), slot * len(slot) + lane, clock).reshape(self.top.shape)
+        return Clocks(tuple(tiers), top, _least(list(top)))
 
 
 def wound(clocks: Array) -> Clocks:
@@ -85,7 +82,7 @@ def wound(clocks: Array) -> Clocks:
     depth = 0
     while len(clocks) > _MOST_SCANNED * _FAN**depth:
         depth += 1
-    clocks = jnp.pad(clocks, ((0, -len(clocks) % _FAN**depth), (0, 0)), constant_values=np.iinfo(np.int64).max)
+    clocks = jnp.pad(clocks, ((0, -len(clocks) % _FAN**depth), (0, 0)), constant_values=np.inf)
     tiers = []
     for _ in range(depth):
         tiers.append(LanesFirst(clocks.T))
@@ -93,13 +90,16 @@ def wound(clocks: Array) -> Clocks:
     return Clocks(tuple(tiers), clocks, clocks.min(0))
 
 
-def _put(values: Array, place: Array, new: Array) -> Array:
-    if not on_cpu():
-        return values.at[place].set(new, unique_indices=True, mode="promise_in_bounds")
+def _least(clocks: list[Array]) -> Array:
+    """XLA makes one vector loop of this, and a slow, windowed one of `min` over more than 32 rows."""
+    while len(clocks) > 1:
+        clocks = [*map(jnp.minimum, clocks[::2], clocks[1::2]), *clocks[len(clocks) & -2 :]]
+    return clocks[0]
 
-    # A scatter, spelled out because `as_one_loop` cannot hold one.
-    def put_one(lane: Array, values: Array) -> Array:
-        at, one = (lax.dynamic_slice(part, (lane,), (1,), allow_negative_indices=False) for part in (place, new))
-        return lax.dynamic_update_slice(values, one, (at[0],), allow_negative_indices=False)
 
-    return lax.fori_loop(0, len(place), put_one, values)
+def _as_bits(time: Array) -> Array:
+    return lax.bitcast_convert_type(time, jnp.int64)
+
+
+def _as_time(bits: Array) -> Array:
+    return lax.bitcast_convert_type(bits, jnp.float64)

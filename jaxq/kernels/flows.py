@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxq.errors import InputError
 from jaxq.kernels.arrivals import Arrivals, first_arrivals
 from jaxq.kernels.clocks import NEVER, Clocks, Packing, wound
-from jaxq.kernels.machine import as_one_loop
+from jaxq.kernels.devices import as_one_loop
 from jaxq.kernels.on_off import MOST_CLASSES
 from jaxq.kernels.sampler import Sampler, sampler
 from jaxq.kernels.twist import Proposal

@@ -1,6 +1,5 @@
 """Runs a link forward in time under the true law, perhaps behind a faster one."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,9 +7,9 @@ from jax import Array, lax
 
 from jaxq.kernels.bits import starting_exponentials, step_exponentials
 from jaxq.kernels.course import Course
+from jaxq.kernels.devices import as_one_loop, kernel
 from jaxq.kernels.link import LinkWalk
-from jaxq.kernels.machine import as_one_loop, kernel
-from jaxq.kernels.walk import Bridge, Move, where
+from jaxq.kernels.walk import Bridge, Move, lanes_first, lanes_last, where
 
 _BLOCK = 32
 
@@ -18,7 +17,8 @@ _BLOCK = 32
 class Lanes(NamedTuple):
     """One queue in each lane, at `time`. `total` is the work lost, or for each level the time spent above it.
 
-    The `backlog` includes that `upstream`, which is None if there is no link there.
+    The `backlog` includes that `upstream`, which is None if there is no link there. Between calls the lanes are on
+    the first axis.
     """
 
     walk: Any
@@ -48,23 +48,24 @@ class Log(NamedTuple):
     lost: Array
 
 
-@kernel
+@kernel(split=["path"])
 def start(walk: LinkWalk | Course, key: Array, path: Array, setting: Setting) -> Lanes:
     """Empty queues, with the input in its stationary state."""
     state, zeros = walk.start(starting_exponentials(key, path, walk.draws_to_start), None).state, jnp.zeros(path.shape)
     total = jnp.zeros((1 if setting.levels is None else len(setting.levels), len(path)))
-    return Lanes(state, zeros, zeros, None if setting.gap is None else zeros, total, jnp.zeros(path.shape, jnp.int64))
+    upstream = None if setting.gap is None else zeros
+    return lanes_first(Lanes(state, zeros, zeros, upstream, total, jnp.zeros(path.shape, jnp.int64)))
 
 
-@kernel
+@kernel(split=("path", "lanes"))
 def advance(
     walk: LinkWalk | Course, key: Array, path: Array, lanes: Lanes, setting: Setting, until: Array, most_steps: Array
 ) -> Lanes:
     """Runs to the time `until`, or for about `most_steps` in each lane. With noise, `until` must be at a tick."""
-    return as_one_loop(_advance, walk, key, path, lanes, setting, until, most_steps)
+    return lanes_first(as_one_loop(_advance, walk, key, path, lanes_last(lanes), setting, until, most_steps))
 
 
-@functools.partial(kernel, static_argnames="steps")
+@kernel(static=["steps"])
 def logged(
     walk: LinkWalk | Course, key: Array, path: Array, lanes: Lanes, setting: Setting, until: Array, steps: int
 ) -> tuple[Lanes, Log]:
@@ -75,7 +76,8 @@ def logged(
         slope = (walk.inner.ahead(lanes.walk.inner) if isinstance(walk, Course) else walk.ahead(lanes.walk))[1]
         return after, Log(after.time, slope, before.backlog, before.total[0], after.backlog, after.total[0])
 
-    return lax.scan(step, lanes, _randoms(walk, key, path, lanes, steps))
+    lanes, log = lax.scan(step, lanes_last(lanes), _randoms(walk, key, path, lanes, steps))
+    return lanes_first(lanes), log
 
 
 def _advance(
@@ -93,7 +95,7 @@ def _advance(
 
 
 def _randoms(walk: LinkWalk | Course, key: Array, path: Array, lanes: Lanes, steps: int) -> list[Array]:
-    return step_exponentials(key, path, lanes.steps, steps, walk.draws_per_step, own_log=False)
+    return step_exponentials(key, path, lanes.steps, steps, walk.draws_per_step, paired=True)
 
 
 def _step(

@@ -1,6 +1,5 @@
 """Runs the Lindley recursion forward under the true law. All lanes keep step, so there are no clocks or masks."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.kernels.bits import exponential_pairs
-from jaxq.kernels.machine import as_one_loop, kernel
+from jaxq.kernels.devices import as_one_loop, kernel
 from jaxq.kernels.sampler import Sampler
 
 _BLOCK = 32
@@ -26,7 +25,7 @@ def empty(path: np.ndarray, totals: int) -> Lanes:
     return Lanes(np.zeros(path.shape), np.zeros((len(path), totals, path.shape[1])))
 
 
-@kernel
+@kernel(split=("path", "lanes"))
 def advance(
     laws: tuple[Sampler, Sampler],
     key: Array,
@@ -37,10 +36,21 @@ def advance(
     steps: Array,
 ) -> Lanes:
     """Takes the steps from `steps[0]` up to `steps[1]`, one tile after another. With no `levels`, totals the loss."""
-    return lax.map(lambda tile: as_one_loop(_advance, laws, key, *tile, buffer, levels, steps), (path, lanes))
+
+    def run(path: Array, lanes: Lanes, laws: tuple[Sampler, Sampler], key: Array, *question: Any) -> Lanes:
+        (buffer, levels, (begin, end)) = question
+
+        def block(index: Array, lanes: Lanes) -> Lanes:
+            first = begin + index * _BLOCK
+            net, count = jnp.subtract(*_amounts(laws, key, path, first, _BLOCK)), jnp.minimum(end - first, _BLOCK)
+            return lax.fori_loop(0, count, lambda i, lanes: _step(lanes, net[i], buffer, levels), lanes)
+
+        return lax.fori_loop(0, (end - begin + _BLOCK - 1) // _BLOCK, block, lanes)
+
+    return lax.map(lambda tile: as_one_loop(run, *tile, laws, key, buffer, levels, steps), (path, lanes))
 
 
-@functools.partial(kernel, static_argnames="count")
+@kernel(static=["count"])
 def logged(
     laws: tuple[Sampler, Sampler], key: Array, path: Array, lanes: Lanes, buffer: Array, first: Array, count: int
 ) -> tuple[Lanes, tuple[Array, Lanes]]:
@@ -51,24 +61,6 @@ def logged(
         return after, (amounts[0], after)
 
     return lax.scan(step, lanes, _amounts(laws, key, path, first, count))
-
-
-def _advance(
-    laws: tuple[Sampler, Sampler],
-    key: Array,
-    path: Array,
-    lanes: Lanes,
-    buffer: Array,
-    levels: Array | None,
-    steps: Array,
-) -> Lanes:
-    def block(index: Array, lanes: Lanes) -> Lanes:
-        first = steps[0] + index * _BLOCK
-        work, drain = _amounts(laws, key, path, first, _BLOCK)
-        net, count = work - drain, jnp.minimum(steps[1] - first, _BLOCK)
-        return lax.fori_loop(0, count, lambda i, lanes: _step(lanes, net[i], buffer, levels), lanes)
-
-    return lax.fori_loop(0, (steps[1] - steps[0] + _BLOCK - 1) // _BLOCK, block, lanes)
 
 
 def _amounts(laws: tuple[Sampler, Sampler], key: Array, path: Array, first: Array, count: int) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Runs a batch of twisted paths of a walk until each reaches its level or falls below its floor.
 
-Path lengths are heavy-tailed, so a few lanes work through the batch, and a lane whose path has left takes the next.
+Path lengths are heavy-tailed. So on a CPU a few lanes work through the batch, and a lane whose path has left takes the
+next. An accelerator has a lane for every path of several batches, each batch with its own key.
 """
 
 import functools
@@ -12,15 +13,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.kernels.bits import starting_exponentials, step_exponentials
-from jaxq.kernels.machine import as_one_loop, kernel, on_cpu
+from jaxq.kernels.devices import as_one_loop, kernel, lane_count, on_cpu
+from jaxq.kernels.scatter import scattered
 from jaxq.kernels.twist import BINS, Features, Proposal, Tally, TwistTables, empty_tally, tally_cell
-from jaxq.kernels.walk import Draw, Walk, lanes_first, lanes_last, stacked, where
+from jaxq.kernels.walk import Draw, Walk, lane_of, lanes_first, lanes_last, stacked, where, with_lane
 
 R = TypeVar("R")
 BATCH = 1024
-# Lanes that stand still write to this extra slot of the tallies, which is cheaper than masking a scatter.
-_SPARE = BATCH
-_CPU_LANES = 64
+# More lanes would idle while the longest paths end, and a longer block after each short one.
+_CPU_LANES, _BLOCK = 16, 8
 
 
 class Position(NamedTuple):
@@ -35,17 +36,17 @@ class Position(NamedTuple):
 
 
 class Periods(NamedTuple):
-    """Flat over (path, clock): the bits of the time at which the running period began, and its step number and H.
-
-    Both only grow, so `max` keeps the latest in whatever order a device scatters.
-    """
+    """Flat over (path, clock): when the running period began, or −1 for a first one, and its H."""
 
     began: Array
-    draw: Array
+    hazard: Array
 
 
 class Batch(NamedTuple):
-    """Everything about `BATCH` paths, which are on the first axis."""
+    """Everything about some paths, which are on the first axis.
+
+    The `tally` and the `periods` end in a spare path. Lanes that stand still write there, which is cheaper than a mask.
+    """
 
     twist: Array
     position: Position
@@ -53,6 +54,9 @@ class Batch(NamedTuple):
     periods: Periods
     memo: Any
     overflow: Array
+
+
+_Books = tuple[Tally, Periods]
 
 
 class Outcome(NamedTuple):
@@ -63,71 +67,51 @@ class Outcome(NamedTuple):
 
 
 class _Lanes(NamedTuple):
+    """The paths in hand. A lane that has none is at the spare `slot`, and a `level` of −inf keeps it from moving."""
+
     slot: Array
+    twist: Array
     level: Array
     floor: Array
+    position: Position
 
 
-@kernel
-def start(walk: Walk, tables: TwistTables, key: Array, twist: Array) -> Batch:
+@kernel(split=("keys", "twist"))
+def start(walk: Walk, tables: TwistTables, keys: Array, twist: Array) -> Batch:
     """Paths at time 0, each under its own `twist`."""
 
-    def tile(path: Array, twist: Array) -> tuple[Any, ...]:
+    def tile(slot: Array, twist: Array) -> tuple[Any, ...]:
         # As a function of their own the draws are made once, and not again in every loop that reads them.
-        randoms = as_one_loop(functools.partial(starting_exponentials, count=walk.draws_to_start), key, path)
+        draw_all = functools.partial(starting_exponentials, count=walk.draws_to_start)
+        randoms = as_one_loop(draw_all, *_stream(keys, slot))
         state, draw, height, memo, overflow, calm = walk.start(randoms, Proposal(tables, twist))
-        position = Position(state, jnp.zeros(len(path)), height, height, height, jnp.zeros(len(path), jnp.int64))
-        first_draws = _hazard_bits(draw.hazard[: walk.clocks])
+        position = Position(state, jnp.zeros(len(slot)), height, height, height, jnp.zeros(len(slot), jnp.int64))
         overflow = overflow + calm * jnp.maximum(walk.ahead(state)[1], 0.0)
-        return *lanes_first((position, first_draws, memo)), overflow, _tallied(walk, draw)
+        return *lanes_first((position, draw.hazard[: walk.clocks], memo)), overflow, _tallied(walk, draw)
 
-    position, first_draws, memo, overflow, tally = _by_tiles(tile, jnp.arange(BATCH), twist)
-    tally, first_draws = jax.tree.map(lambda part: jnp.pad(part, ((0, 1), (0, 0))).ravel(), (tally, first_draws))
-    return Batch(twist, position, tally, Periods(jnp.zeros_like(first_draws), first_draws), memo, overflow)
+    position, hazards, memo, overflow, tally = _by_tiles(walk, tile, jnp.arange(len(twist)), twist)
+    tally, hazards = jax.tree.map(lambda part: jnp.pad(part, ((0, 1), (0, 0))).ravel(), (tally, hazards))
+    return Batch(twist, position, tally, Periods(jnp.full(hazards.shape, -1.0), hazards), memo, overflow)
 
 
-@functools.partial(kernel, donate_argnums=3)
+@kernel(split=("keys", "batch", "level", "floor"), donate=["batch"])
 def advance(
-    walk: Walk, tables: TwistTables, key: Array, batch: Batch, level: Array, floor: Array, most_steps: Array
-) -> tuple[Batch, Array]:
-    """Runs for at most about `most_steps` lane-steps. Also says whether every path has left [floor, level)."""
-    width = _width()
-    inside = _is_inside(walk, lanes_last(batch.position), level, floor)
-    waiting = jnp.nonzero(inside, size=BATCH + 1, fill_value=_SPARE)[0].astype(jnp.int32)
+    walk: Walk, tables: TwistTables, keys: Array, batch: Batch, level: Array, floor: Array, most_steps: Array
+) -> tuple[Batch, Array, Array]:
+    """Runs for about `most_steps` lane-steps, or until every path has left [floor, level).
 
-    def run_block(carry: tuple[Batch, Array, Array, Array]) -> tuple[Batch, Array, Array, Array]:
-        batch, slot, taken, spent = carry
-        # An idle lane reads the last path, and a level of −inf keeps it from moving.
-        own = jnp.minimum(slot, BATCH - 1)
-        lanes = _Lanes(slot, jnp.where(slot == _SPARE, -jnp.inf, level[own]), floor[own])
-        before = lanes_last(jax.tree.map(lambda leaf: leaf[own], batch.position))
-        after, free, (draws, begun) = as_one_loop(_block, walk, tables, batch.twist[own], key, lanes, before)
-
-        position = jax.tree.map(lambda old, new: old.at[slot].set(new, mode="drop"), batch.position, lanes_first(after))
-        tally, periods = batch.tally, batch.periods
-        for cell, hazard in draws:
-            tally = tally.add(cell, hazard)
-        for clock, latest in begun:
-            periods = jax.tree.map(functools.partial(_keep_latest, clock), periods, latest)
-
-        slot = jnp.where(free, waiting[jnp.clip(taken + jnp.cumsum(free, dtype=jnp.int32) - 1, 0, BATCH)], slot)
-        taken = jnp.minimum(taken + free.sum(dtype=jnp.int32), BATCH)
-        return (
-            batch._replace(position=position, tally=tally, periods=periods),
-            slot,
-            taken,
-            spent + width * _block_length(walk),
-        )
-
-    batch, slot, _, _ = lax.while_loop(
-        lambda carry: jnp.any(carry[1] != _SPARE) & (carry[3] < most_steps),
-        run_block,
-        (batch, waiting[:width], jnp.int32(width), jnp.int64(0)),
+    Also gives which of them have, and the lane-steps spent.
+    """
+    paths = _Lanes(jnp.arange(len(level), dtype=jnp.int32), batch.twist, level, floor, batch.position)
+    run = _taking_turns if on_cpu() else _in_lock_step
+    position, (tally, periods), spent = as_one_loop(
+        run, walk, tables, keys, paths, (batch.tally, batch.periods), most_steps
     )
-    return batch, jnp.all(slot == _SPARE)
+    is_inside = _is_inside(walk, lanes_last(position), level, floor)
+    return batch._replace(position=position, tally=tally, periods=periods), ~is_inside, spent[None]
 
 
-@kernel
+@kernel(split=("level", "floor", "batch"))
 def outcome(walk: Walk, batch: Batch, level: Array, floor: Array) -> Outcome:
     """Which paths reached their level, with their tallies at that moment.
 
@@ -136,7 +120,7 @@ def outcome(walk: Walk, batch: Batch, level: Array, floor: Array) -> Outcome:
     """
 
     def tile(position: Position, periods: Periods, tally: Tally, memo: Any, level: Array, floor: Array) -> Outcome:
-        position, (began, latest), memo = lanes_last((position, periods, memo))
+        position, (began, hazard), memo = lanes_last((position, periods, memo))
         _, slope = walk.ahead(position.walk)
         is_above = position.peak >= level
         reached = is_above | (
@@ -145,9 +129,8 @@ def outcome(walk: Walk, batch: Batch, level: Array, floor: Array) -> Outcome:
         time = position.time + jnp.where(reached & ~is_above, (level - position.height) / slope, 0.0)
         time = walk.seen_until(position.walk, time)
 
-        age = (time[None] - lax.bitcast_convert_type(began, jnp.float64)).astype(jnp.float32)
-        running = walk.running(position.walk, latest >> 32 == 0, age)
-        drawn = running._replace(hazard=lax.bitcast_convert_type(latest.astype(jnp.int32), jnp.float32))
+        running = walk.running(position.walk, began < 0, (time[None] - jnp.maximum(began, 0.0)).astype(jnp.float32))
+        drawn = running._replace(hazard=hazard)
         if jump := walk.last_jump(position.walk, level):
             drawn, running = stacked([drawn, jump[0]]), stacked([running, jump[0]._replace(hazard=jump[1])])
         whole = _tallied(walk, drawn)
@@ -155,21 +138,76 @@ def outcome(walk: Walk, batch: Batch, level: Array, floor: Array) -> Outcome:
         ends, totals = tally.stops - whole.stops, walk.totals(position.walk, memo, time)
         return Outcome(reached, Features(ends, ends + cut.stops, tally.total - whole.total + cut.total, totals.T))
 
-    by_path = jax.tree.map(
-        lambda part: part.reshape(BATCH + 1, len(part) // (BATCH + 1))[:BATCH], (batch.periods, batch.tally)
-    )
-    return _by_tiles(tile, batch.position, *by_path, batch.memo, level, floor)
+    rows = len(level) + 1
+    by_path = jax.tree.map(lambda part: part.reshape(rows, len(part) // rows)[:-1], (batch.periods, batch.tally))
+    return _by_tiles(walk, tile, batch.position, *by_path, batch.memo, level, floor)
 
 
-def _block(
-    walk: Walk, tables: TwistTables, twist: Array, key: Array, lanes: _Lanes, position: Position
-) -> tuple[Position, Array, Any]:
-    """A block of steps: the new position, the lanes that are free, and what to add to the tallies and the periods."""
+def _in_lock_step(
+    walk: Walk, tables: TwistTables, keys: Array, paths: _Lanes, books: _Books, most_steps: Array
+) -> tuple[Position, _Books, Array]:
+    def goes_on(carry: tuple[_Lanes, _Books, Array]) -> Array:
+        lanes, _, spent = carry
+        return _is_inside(walk, lanes.position, lanes.level, lanes.floor).any() & (spent < most_steps)
 
-    def step(position: Position, randoms: list[Array]) -> tuple[Position, Any]:
+    def run_block(carry: tuple[_Lanes, _Books, Array]) -> tuple[_Lanes, _Books, Array]:
+        return *_block(walk, tables, keys, *carry[:2]), carry[2] + len(paths.slot) * _BLOCK
+
+    lanes, books, spent = lax.while_loop(goes_on, run_block, (lanes_last(paths), books, jnp.int64(0)))
+    return lanes_first(lanes.position), books, spent
+
+
+def _taking_turns(
+    walk: Walk, tables: TwistTables, keys: Array, paths: _Lanes, books: _Books, most_steps: Array
+) -> tuple[Position, _Books, Array]:
+    spare = len(paths.slot)
+    is_due = jnp.append(_is_inside(walk, lanes_last(paths.position), paths.level, paths.floor), True)
+
+    def pick_up(lane: Array, carry: tuple[_Lanes, Array]) -> tuple[_Lanes, Array]:
+        lanes, taken = carry
+        slot = lax.while_loop(lambda slot: ~is_due[slot], lambda slot: slot + 1, jnp.minimum(taken, spare))
+        new = jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, slot), paths)
+        new = new._replace(slot=slot[None], level=jnp.where(slot == spare, -jnp.inf, new.level))
+        return with_lane(lanes, lane, lanes_last(new)), slot + 1
+
+    def put_down(lanes: _Lanes, lane: Array, kept: Position) -> Position:
+        done = lanes_first(lane_of(lanes, lane))
+        return jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, done.slot[0], 0), kept, done[-1])
+
+    def run_block(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        lanes, kept, books, is_free, taken, spent = carry
+        lanes, taken = _in_each(is_free, pick_up, (lanes, taken))
+        lanes, books = _block(walk, tables, keys, lanes, books)
+        is_late = spent >= most_steps
+        is_free = (lanes.slot != spare) & (is_late | ~_is_inside(walk, lanes.position, lanes.level, lanes.floor))
+        kept = _in_each(is_free, functools.partial(put_down, lanes), kept)
+        return lanes, kept, books, is_free, jnp.where(is_late, spare, taken), spent + _CPU_LANES * _BLOCK
+
+    lanes = lanes_last(jax.tree.map(lambda leaf: leaf[:_CPU_LANES], paths))
+    first = (lanes, paths.position, books, jnp.ones(_CPU_LANES, bool), jnp.int32(0), jnp.int64(0))
+    _, kept, books, _, _, spent = lax.while_loop(lambda carry: (carry[0].slot != spare).any(), run_block, first)
+    return kept, books, spent
+
+
+def _in_each(is_chosen: Array, change: Callable[[Array, R], R], state: R) -> R:
+    """Applies `change` for each chosen lane in turn. They are kept as bits, so that the others cost nothing."""
+
+    def lowest(carry: tuple[Array, R]) -> tuple[Array, R]:
+        bits, state = carry
+        return bits & (bits - 1), change(lax.population_count(~bits & (bits - 1)), state)
+
+    bits = jnp.where(is_chosen, 1 << jnp.arange(len(is_chosen), dtype=jnp.uint32), 0).sum(dtype=jnp.uint32)
+    return lax.while_loop(lambda carry: carry[0] != 0, lowest, (bits, state))[1]
+
+
+def _block(walk: Walk, tables: TwistTables, keys: Array, lanes: _Lanes, books: _Books) -> tuple[_Lanes, _Books]:
+    spare = len(keys) * BATCH
+
+    def step(carry: tuple[Position, _Books], randoms: list[Array]) -> tuple[tuple[Position, _Books], None]:
+        position, (tally, periods) = carry
         go = _is_inside(walk, position, lanes.level, lanes.floor)
         time, _ = walk.ahead(position.walk)
-        state, draws, jump, bridge = walk.step(position.walk, randoms, Proposal(tables, twist), go)
+        state, draws, jump, bridge = walk.step(position.walk, randoms, Proposal(tables, lanes.twist), go)
         low = high = height = _next_height(walk, position)
         if bridge:
             low, high, height = height + bridge.lowest, height + bridge.highest, height + bridge.rise
@@ -177,22 +215,25 @@ def _block(
         # A jump down counts only from the next step on, since noise may have reached the level before it.
         extremes = jnp.minimum(position.lowest, jnp.minimum(position.height, low)), jnp.maximum(high, height)
         time, height, lowest, peak = where(go, (time, height, *extremes), position[1:5])
-        steps = position.steps + go.astype(jnp.int64)
 
-        tallied = [(_cells(walk, lanes.slot, draw), draw.hazard) for draw in draws]
-        begun = [
-            (
-                jnp.where(draw.is_taken, lanes.slot, _SPARE) * walk.clocks + draw.clock,
-                Periods(lax.bitcast_convert_type(draw.began, jnp.int64), (steps << 32) | _hazard_bits(draw.hazard)),
-            )
-            for draw in draws
-            if draw.clock is not None and draw.began is not None
-        ]
-        return Position(state, time, height, lowest, peak, steps), (tallied, begun)
+        for draw in draws:
+            tally = tally.add(_cells(walk, lanes.slot, draw, spare), draw.hazard)
+            if draw.clock is not None and draw.began is not None:
+                place = jnp.where(draw.is_taken, lanes.slot, spare) * walk.clocks + draw.clock
+                periods = scattered(periods, place, Periods(draw.began, draw.hazard))
+        return (
+            Position(state, time, height, lowest, peak, position.steps + go.astype(jnp.int64)),
+            (tally, periods),
+        ), None
 
-    randoms = step_exponentials(key, lanes.slot, position.steps, _block_length(walk), walk.draws_per_step)
-    position, record = lax.scan(step, position, randoms)
-    return position, ~_is_inside(walk, position, lanes.level, lanes.floor), jax.tree.map(jnp.ravel, record)
+    randoms = step_exponentials(*_stream(keys, lanes.slot), lanes.position.steps, _BLOCK, walk.draws_per_step)
+    (position, books), _ = lax.scan(step, (lanes.position, books), randoms, length=_BLOCK)
+    return lanes._replace(position=position), books
+
+
+def _stream(keys: Array, slot: Array) -> tuple[Array, Array]:
+    """The key of each path, and its number within its batch."""
+    return (keys[0], slot) if len(keys) == 1 else (keys[slot // BATCH].T, slot % BATCH)
 
 
 def _next_height(walk: Walk, position: Position) -> Array:
@@ -206,36 +247,21 @@ def _is_inside(walk: Walk, position: Position, level: Array, floor: Array) -> Ar
     return (position.peak < level) & (there < level) & (low >= floor) & (there >= floor)
 
 
-def _keep_latest(clock: Array, kept: Array, new: Array) -> Array:
-    return kept.at[clock].max(new, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _hazard_bits(hazard: Array) -> Array:
-    return lax.bitcast_convert_type(hazard, jnp.uint32).astype(jnp.int64)
-
-
-def _by_tiles(function: Callable[..., R], *paths: Any) -> R:
+def _by_tiles(walk: Walk, function: Callable[..., R], *paths: Any) -> R:
     """`function` on a few paths at a time, so that it works within the cache."""
-    tiles = jax.tree.map(lambda leaf: leaf.reshape(BATCH // _width(), _width(), *leaf.shape[1:]), paths)
-    return jax.tree.map(lambda leaf: leaf.reshape(BATCH, *leaf.shape[2:]), lax.map(lambda tile: function(*tile), tiles))
-
-
-def _width() -> int:
-    return _CPU_LANES if on_cpu() else BATCH
+    count = len(paths[-1])
+    width = min(lane_count(walk.clocks), count)
+    tiles = jax.tree.map(lambda leaf: leaf.reshape(count // width, width, *leaf.shape[1:]), paths)
+    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), lax.map(lambda tile: function(*tile), tiles))
 
 
 def _tallied(walk: Walk, draw: Draw) -> Tally:
     """Draws of shape (count, lanes), as tallies of shape (lanes, cells)."""
     lanes = draw.row.shape[1]
     cells = _cells(walk, jnp.arange(lanes, dtype=jnp.int32)[None], draw, spare=lanes)
-    tally = empty_tally(lanes + 1, walk.rows).add(cells, draw.hazard)
+    tally = as_one_loop(Tally.add, empty_tally(lanes + 1, walk.rows), cells, draw.hazard)
     return Tally(*(part.reshape(lanes + 1, walk.rows * BINS)[:lanes] for part in tally))
 
 
-def _cells(walk: Walk, slot: Array, draw: Draw, spare: int = _SPARE) -> Array:
+def _cells(walk: Walk, slot: Array, draw: Draw, spare: int) -> Array:
     return jnp.where(draw.is_taken, slot, spare) * walk.rows * BINS + tally_cell(draw.row, draw.hazard)
-
-
-def _block_length(walk: Walk) -> int:
-    """A lane's clocks are copied in and out for each block, so many of them call for a long one."""
-    return max(64, min(walk.clocks // 8, 512))

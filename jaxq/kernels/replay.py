@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.kernels.machine import as_one_loop, kernel
+from jaxq.kernels.devices import as_one_loop, kernel
 from jaxq.model.trace import Pieces
 
 # Two lengths of chunk, so that another trace compiles nothing.
@@ -35,7 +35,7 @@ def replay(pieces: Pieces, capacity: np.ndarray, buffer: np.ndarray, level: np.n
     return jax.device_get(state)
 
 
-@kernel
+@kernel()
 def _replay_chunk(state: Replay, chunk: Array, capacity: Array, buffer: Array, level: Array | None) -> Replay:
     return as_one_loop(_replay, state, chunk, capacity, buffer, level)
 

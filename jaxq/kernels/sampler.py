@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxq.model.compiling import compiled
 from jaxq.model.distribution import Distribution
@@ -116,14 +116,19 @@ def hazard_of(law: Distribution, excess: bool, values: np.ndarray) -> np.ndarray
 
 
 def look_up(table: Array | np.ndarray, index: Array) -> Array:
-    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(table).at[index.astype(jnp.uint32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def last_knot_below(x: Array, knots: Array | np.ndarray, first: Array, count: int) -> Array:
-    """The last index from `first` to `first + count − 1` whose knot is at most x. `count` is a power of two."""
+    """The last index from `first` to `first + count − 1` whose knot is at most x. `count` is a power of two.
+
+    Both are float32.
+    """
     index = first
     while count := count // 2:
-        index = jnp.where(look_up(knots, index + count) <= x, index + count, index)
+        # The sign bit as a mask. A comparison would be compiled to a branch, which goes wrong half the time.
+        is_short = lax.bitcast_convert_type(x - look_up(knots, index + count), jnp.int32) >> 31
+        index += count & ~is_short
     return index
 
 
@@ -139,4 +144,4 @@ def _hazard(law: Distribution, excess: bool, value: Array) -> Array:
     return -(law.log_excess_survival(value) if excess else law.log_survival(value))
 
 
-_compiled_hazard = compiled(_hazard, static_argnums=1)
+_compiled_hazard = compiled(_hazard, static=["excess"])

@@ -12,11 +12,13 @@ linear in a path's features, so one matrix product weighs a batch under every tw
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxq.kernels.sampler import last_knot_below, look_up
+from jaxq.kernels.scatter import scattered
 from jaxq.model.compiling import compiled
 
 EDGES = np.array([0, 0.25, *np.arange(0.5, 5, 0.5), *range(5, 14), *range(14, 24, 2), 24, 27, 30, 33, 36, 40, 45])
@@ -82,11 +84,8 @@ class Tally(NamedTuple):
     def add(self, cell: Array, hazard: Array) -> "Tally":
         if not cell.size:
             return self
-        stops, total = (part.at[cell.ravel()] for part in self)
-        return Tally(
-            stops.add(1, mode="promise_in_bounds", wrap_negative_indices=False),
-            total.add(hazard.ravel().astype(float), mode="promise_in_bounds", wrap_negative_indices=False),
-        )
+        entries = Tally(jnp.ones(cell.size, jnp.int32), hazard.ravel().astype(float))
+        return scattered(self, cell.ravel(), entries, add=True)
 
 
 def empty_tally(paths: int, rows: int) -> Tally:
@@ -110,10 +109,11 @@ class Features(NamedTuple):
     total: Array
     totals: Array
 
-    def times(self, coefficients: np.ndarray, paths: np.ndarray) -> np.ndarray:
-        """`rows(paths) @ coefficients.T`, without building the rows."""
-        padded = np.pad(coefficients, ((0, -len(coefficients) % _COEFFICIENT_BLOCK), (0, 0)))
-        return np.asarray(_products(self, padded))[paths, : len(coefficients)]
+    def log_density(self, coefficients: np.ndarray, floors: np.ndarray, lowest: np.ndarray) -> np.ndarray:
+        """log Σ exp(features · coefficients) for each path, over the twists whose floors it stayed above."""
+        spare = -len(coefficients) % _COEFFICIENT_BLOCK  # so that another number of twists seldom compiles anything
+        padded = np.pad(coefficients, ((0, spare), (0, 0))), np.pad(floors, (0, spare), constant_values=np.inf)
+        return np.asarray(_log_density(self, *padded, lowest))
 
     def rows(self, paths: np.ndarray) -> np.ndarray:
         """One row of numbers for each of `paths`, ending in a 1."""
@@ -121,9 +121,10 @@ class Features(NamedTuple):
 
 
 @compiled
-def _products(features: Features, coefficients: Array) -> Array:
+def _log_density(features: Features, coefficients: Array, floors: Array, lowest: Array) -> Array:
     *blocks, constant = jnp.split(coefficients.T, np.cumsum([part.shape[1] for part in features]))
-    return constant + sum(part.astype(float) @ block for part, block in zip(features, blocks, strict=True))
+    terms = constant + sum(part.astype(float) @ block for part, block in zip(features, blocks, strict=True))
+    return jax.nn.logsumexp(jnp.where(lowest[:, None] >= floors[None], terms, -jnp.inf), axis=1)
 
 
 def ends_exposure_totals(summed: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,12 +1,13 @@
 """The interface between a kind of input and the loops that run it."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxq.kernels.twist import Proposal
 
@@ -175,9 +176,34 @@ def lanes_last(state: Any) -> Any:
     return _moved(state, 0, -1)
 
 
+def lane_of(state: Any, lane: Array) -> Any:
+    """A state with only that lane."""
+    return _by_leaf(lambda axis, leaf: lax.dynamic_index_in_dim(leaf, lane, axis, allow_negative_indices=False), state)
+
+
+def with_lane(state: Any, lane: Array, one: Any) -> Any:
+    def put(axis: int, leaf: Array, new: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(leaf, new, lane, axis, allow_negative_indices=False)
+
+    return _by_leaf(put, state, one)
+
+
 def _moved(state: Any, source: int, destination: int) -> Any:
     return jax.tree.map(
-        lambda leaf: leaf if isinstance(leaf, LanesFirst) else jnp.moveaxis(leaf, source, destination),
-        state,
-        is_leaf=lambda node: isinstance(node, LanesFirst),
+        lambda leaf: leaf if _is_marked(leaf) else jnp.moveaxis(leaf, source, destination), state, is_leaf=_is_marked
     )
+
+
+def _by_leaf(function: Callable[..., Array], *states: Any) -> Any:
+    """`function` gets the axis of the lanes, and then the leaves."""
+
+    def apply(*leaves: Any) -> Any:
+        if _is_marked(leaves[0]):
+            return LanesFirst(function(0, *(leaf.values for leaf in leaves)))
+        return function(leaves[0].ndim - 1, *leaves)
+
+    return jax.tree.map(apply, *states, is_leaf=_is_marked)
+
+
+def _is_marked(node: Any) -> bool:
+    return isinstance(node, LanesFirst)

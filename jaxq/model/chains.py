@@ -12,7 +12,7 @@ from jaxq.model.compiling import compiled
 _MOST_ITERATIONS = 400
 
 
-@functools.partial(compiled, static_argnames="longest_fall")
+@functools.partial(compiled, static=["longest_fall"])
 def stationary(moves: Array, longest_fall: int | None = None) -> Array:
     """The stationary law of a chain in which every state can reach state 0, by Grassmann, Taksar and Heyman's method.
 

@@ -22,7 +22,7 @@ def formula_elasticities(question: Question, guide: str, parameters: list[Parame
     return found if all(map(math.isfinite, (value, *found.values()))) else None
 
 
-@functools.partial(compiled, static_argnames="guide")
+@functools.partial(compiled, static=["guide"])
 def _value_and_gradient(question: Question, guide: str) -> Any:
     return jax.value_and_grad(lambda question: GUIDES[guide](*question))(question)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxq import progress
 from jaxq.estimation.estimator import Estimator
 from jaxq.estimation.plans import Plan
-from jaxq.estimation.sampling import OutOfTime, Run
+from jaxq.estimation.run import OutOfTime, Run
 from jaxq.estimation.stopping import Goal
 from jaxq.kernels.passage import BATCH
 from jaxq.model.estimate import Estimate, z_score

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxq.estimation.plans import Plan
-from jaxq.estimation.sampling import Run, sample
+from jaxq.estimation.run import Run
+from jaxq.estimation.sampling import sample
 from jaxq.kernels.passage import BATCH
 from jaxq.sensitivities.scores import Score
 

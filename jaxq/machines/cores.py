@@ -1,4 +1,4 @@
-"""How kernels are compiled and spread over the machine."""
+"""Spreads work over this machine's cores."""
 
 import collections
 import concurrent.futures
@@ -6,43 +6,13 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
-
-from jaxq.model.compiling import compiled
 
 T = TypeVar("T")
 R = TypeVar("R")
 _worker = threading.local()
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def kernel(function: Callable[..., R], **options: Any) -> Callable[..., R]:
-    """`jax.jit` with the widest vectors, and fully optimised whatever the environment says."""
-    return compiled(function, {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 3}, **options)
-
-
-def as_one_loop(function: Callable[..., R], *arguments: Any) -> R:
-    """Calls `function`, asking XLA to compile all of it into one native function on a CPU.
-
-    XLA's CPU runtime otherwise dispatches each operation of a loop body on its own, which costs more than the step
-    does unless there are a thousand lanes. The function must not scatter or sort.
-    """
-    if not on_cpu():
-        return function(*arguments)
-
-    # XLA in JAX 0.10 aborts if such a function has an argument that it never reads, so this one reads them all.
-    @jax.jit
-    def reading_everything(*arguments: Any) -> tuple[R, list[jax.Array]]:
-        return function(*arguments), [leaf.ravel()[0] for leaf in jax.tree.leaves(arguments) if leaf.size]
-
-    results = set_xla_metadata(reading_everything(*arguments), xla_cpu_small_call="true", inlineable="false")
-    return jax.lax.optimization_barrier(results)[0]
 
 
 def core_count() -> int:

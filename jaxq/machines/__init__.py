@@ -1,0 +1,1 @@
+"""Where work runs: cores and other hosts, and the store of compiled code."""
