@@ -1,57 +1,77 @@
-"""How often 95% intervals hold the answer of `exact`: `python benchmarks/calibration.py [seeds] [word ...]`."""
+"""How often the 95% intervals of `estimate` hold the true answer, with the stopping rule on."""
 
-import sys
+import argparse
+import concurrent.futures
+import multiprocessing
+import os
+from typing import NamedTuple
 
 import numpy as np
+from calibration_cases import FAMILIES
+from harness import CORES
 
 import jaxq as jq
 
 
-def mg1(work, load):
-    return jq.LindleyQueue(work, jq.Exponential(mean=float(work.mean) / load))
+class Tally(NamedTuple):
+    """For each run: the truth, its error in half-widths, whether it was reliable, and its seconds."""
+
+    truths: np.ndarray
+    errors: np.ndarray
+    reliable: np.ndarray
+    seconds: np.ndarray
+
+    def line(self, name):
+        span = " to ".join(dict.fromkeys(f"{end:.0e}" for end in (self.truths.max(), self.truths.min())))
+        covered, worst = np.mean(np.abs(self.errors) <= 1), np.abs(self.errors[self.reliable]).max(initial=0)
+        figures = f"{covered:.1%} | {self.errors.mean():+.2f} | {worst:.1f} | {np.sum(~self.reliable)}"
+        return f"| {name} | {span} | {len(self.errors):,} | {figures} | {np.median(self.seconds):.1f} |"
 
 
-def one_source(alpha, off_mean, buffer=np.inf):
-    source = jq.OnOff(jq.Lomax(alpha=alpha, scale=1), jq.Exponential(mean=off_mean), rate=3)
-    return jq.FluidQueue(source, 1.5, buffer)
+def pooled(tallies):
+    return Tally(*map(np.concatenate, zip(*tallies, strict=True)))
 
 
-def sparse(law, share):
-    return jq.Mixture(weights=[1 - share, share], components=[jq.Deterministic(value=0), law])
+def take_a_core(cores):
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [sorted(os.sched_getaffinity(0))[cores.get()]])
 
 
-ONE = jq.Deterministic(value=1)
-CAPPED = jq.LindleyQueue(jq.Capped(base=sparse(jq.Zeta(alpha=2.8), 0.3), cap=300), ONE)
-COUNTS = jq.LindleyQueue(jq.DiscretePareto(alpha=1.2), jq.Deterministic(value=8))
-CASES = [
-    ("M/G/1, Lomax(1.05), level 1e20", mg1(jq.Lomax(alpha=1.05, scale=1), 0.5), jq.Tail(1e20), "auto"),
-    ("M/G/1, Lomax(12), one term or many", mg1(jq.Lomax(alpha=12, scale=11), 0.9), jq.Tail(280), "auto"),
-    ("M/G/1, Weibull(0.8)", mg1(jq.Weibull(shape=0.8, scale=1), 0.7), jq.Tail(150), "auto"),
-    ("M/G/1, Weibull(0.5), load 0.98", mg1(jq.Weibull(shape=0.5, scale=1), 0.98), jq.Tail(6000), "auto"),
-    ("M/G/1, Gamma(3), load 0.9", mg1(jq.Gamma(shape=3, scale=1), 0.9), jq.Tail(600), "auto"),
-    ("M/D/1, load 0.2", mg1(ONE, 0.2), jq.Tail(12.5), "auto"),
-    ("M/G/1, Lomax(1.3)", mg1(jq.Lomax(alpha=1.3, scale=1), 0.7), jq.Tail(300), "hazard_twist"),
-    ("M/G/1, Lomax(12), one term or many", mg1(jq.Lomax(alpha=12, scale=11), 0.9), jq.Tail(280), "hazard_twist"),
-    ("Lattice, power tail 1.2", COUNTS, jq.Tail(2000), "auto"),
-    ("Lattice, capped, just past one cap", CAPPED, jq.Tail(310), "auto"),
-    ("Lattice, capped, three arrivals", CAPPED, jq.Tail(750), "auto"),
-    ("Lattice, capped, loss", jq.LindleyQueue(CAPPED.work, ONE, 500), jq.Loss(), "auto"),
-    ("One source, Lomax(1.3)", one_source(1.3, 20), jq.Tail(100), "hazard_twist"),
-    ("One source, Lomax(1.3), finite buffer", one_source(1.3, 20, 5000), jq.Tail(100), "auto"),
-    ("One source, Lomax(4), loss", one_source(4, 1, 3000), jq.Loss(), "auto"),
-]
+def study(family, place, seeds, max_seconds):
+    _, queue, measure, method, truth = FAMILIES[family][place]
+    if truth is None:
+        solution = jq.exact(queue, measure)
+        truth = solution.value
+        assert solution.high - solution.low < 2e-3 * truth, solution
+    runs = [jq.estimate(queue, measure, method=method, seed=seed, max_seconds=max_seconds) for seed in seeds]
+    errors = [(run.value - truth) / max(run.high - run.value, run.value - run.low) for run in runs]
+    columns = [truth] * len(runs), errors, [run.reliable for run in runs], [run.seconds for run in runs]
+    return Tally(*map(np.array, columns))
+
 
 if __name__ == "__main__":
-    seeds, words = int(sys.argv[1]) if sys.argv[1:] else 40, sys.argv[2:]
-    print("| Case | Method | Exact | Covered | Mean error | Worst, in half-widths |\n|---|---|---|---|---|---|")
-    for name, queue, measure, method in CASES:
-        if words and not any(word in name for word in words):
-            continue
-        truth = jq.exact(queue, measure).value
-        runs = [jq.estimate(queue, measure, method=method, seed=seed) for seed in range(seeds)]
-        errors = np.array([(run.value - truth) / ((run.high - run.low) / 2) for run in runs])
-        bias = np.mean([run.value for run in runs]) / truth - 1
-        unreliable = sum(not run.reliable for run in runs)
-        covered = f"{np.sum(np.abs(errors) <= 1)} of {seeds}" + f", {unreliable} not reliable" * bool(unreliable)
-        figures = f"{truth:.1e} | {covered} | {bias:+.1%} | {np.abs(errors).max():.1f}"
-        print(f"| {name} | {runs[0].method.replace('_', ' ')} | {figures} |", flush=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", help="only the cases that have one of these in their name or family")
+    parser.add_argument("--runs", type=int, default=40, help="for each case")
+    parser.add_argument("--seed", type=int, default=0, help="the first; no two runs share one")
+    parser.add_argument("--max-seconds", type=float, default=120, help="for each run, which has one core")
+    options, context = parser.parse_args(), multiprocessing.get_context("spawn")
+    cores, jobs = context.Queue(), {}
+    for core in range(CORES):
+        cores.put(core)
+    print(
+        "| Case | Answers | Runs | Covered | Mean error | Worst reliable | Not reliable | Seconds |\n"
+        + "|---" * 8
+        + "|"
+    )
+    with concurrent.futures.ProcessPoolExecutor(CORES, context, take_a_core, (cores,)) as pool:
+        cases = [(family, place, case.name) for family, own in FAMILIES.items() for place, case in enumerate(own)]
+        for number, (family, place, name) in enumerate(cases):
+            if not options.words or any(word in f"{family}: {name}" for word in options.words):
+                seeds = range(first := options.seed + number * options.runs, first + options.runs)
+                jobs[pool.submit(study, family, place, seeds, options.max_seconds)] = family, name
+        for job in concurrent.futures.as_completed(jobs):
+            print(job.result().line(": ".join(jobs[job])), flush=True)
+    for family in dict.fromkeys(family for family, _ in jobs.values()):
+        print(pooled(job.result() for job in jobs if jobs[job][0] == family).line(family))
+    print(pooled(job.result() for job in jobs).line("All"))

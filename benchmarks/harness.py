@@ -13,6 +13,8 @@ CORES = core_count()
 
 
 class Row(NamedTuple):
+    """`ratio` is how many times better jaxq is, and should reach `target`."""
+
     task: str
     ours: float
     peer_name: str
@@ -26,7 +28,7 @@ def timed(function):
     return function(), time.perf_counter() - began
 
 
-def race(*contenders, repeats=5):
+def race(*contenders, repeats=3):
     """Each contender returns the work that it did. Gives their median rates, run in turn after one call to compile."""
     rates = [[] for _ in contenders]
     for _ in range(repeats + 1):

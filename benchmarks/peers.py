@@ -1,4 +1,8 @@
-"""Hand-written Numba loops for the same work as jaxq's kernels."""
+"""Hand-written Numba loops for the same work as jaxq's kernels.
+
+Each gives a figure for every path, the number of its steps, and its log weight. With a `twist` it draws from that and
+keeps the weight, which is the step of importance sampling. With None, Numba compiles that part away.
+"""
 
 import math
 
@@ -6,17 +10,32 @@ import numba
 import numpy as np
 from scipy import optimize, special
 
+fast = numba.njit(nogil=True, fastmath=True, error_model="numpy")
 
-@numba.njit(nogil=True, fastmath=True, error_model="numpy")
-def on_off_loss(rng, paths, horizon, count, rate, alpha, minimum, off_mean, capacity, buffer):
-    """The work lost on each path, and the events in all, for Pareto on and exponential off periods.
+
+@fast
+def hazard(rng, twist, row):
+    """An exponential under the twist, and its log weight. The bin is found by a search with no branches."""
+    draw = rng.standard_exponential()
+    if twist is None:
+        return draw, 0.0
+    cell = 0
+    for stride in (16, 8, 4, 2, 1):
+        cell += stride * (twist[row, cell + stride, 0] <= draw)
+    twisted = twist[row, cell, 1] + twist[row, cell, 2] * draw
+    return twisted, draw - twisted - twist[row, cell, 3]
+
+
+@fast
+def on_off_loss(rng, twist, paths, horizon, count, rate, alpha, minimum, off_mean, capacity, buffer):
+    """Pareto on and exponential off periods.
 
     A binary heap holds each source's next switch. The top is replaced in place with one sift, and exponentials come
     from NumPy's ziggurat.
     """
     on_mean = alpha * minimum / (alpha - 1)
     on_probability, inverse_alpha = on_mean / (on_mean + off_mean), 1 / alpha
-    losses, events = np.zeros(paths), 0
+    losses, events, weight = np.zeros(paths), 0, 0.0
     # The last entry is a sentinel, so that a sift needs no test for a missing right child.
     times, is_on = np.full(count + 1, np.inf), np.zeros(count + 1, np.bool_)
     for path in range(paths):
@@ -39,7 +58,9 @@ def on_off_loss(rng, paths, horizon, count, rate, alpha, minimum, off_mean, capa
             if now >= horizon:
                 break
             events += 1
-            turns_on, draw = not is_on[0], rng.standard_exponential()
+            turns_on = not is_on[0]
+            draw, gain = hazard(rng, twist, int(turns_on))
+            weight += gain
             slope += rate if turns_on else -rate
             switch = now + (minimum * np.exp(draw * inverse_alpha) if turns_on else off_mean * draw)
             node, child = 0, 1
@@ -51,31 +72,31 @@ def on_off_loss(rng, paths, horizon, count, rate, alpha, minimum, off_mean, capa
                 node, child = child, 2 * child + 1
             times[node], is_on[node] = switch, turns_on
         losses[path] = lost
-    return losses, events
+    return losses, events, weight
 
 
-@numba.njit(nogil=True, fastmath=True, error_model="numpy")
-def lindley_above(rng, paths, steps, alpha, minimum, drain_mean, level):
-    """The share of steps above `level` on each path, for Pareto work and an exponential drain."""
-    shares, inverse_alpha = np.empty(paths), 1 / alpha
+@fast
+def lindley_loss(rng, twist, paths, steps, alpha, drain_mean, buffer):
+    """Pareto work from 1, and an exponential drain."""
+    losses, weight, inverse_alpha = np.empty(paths), 0.0, 1 / alpha
     for path in range(paths):
-        backlog, above = 0.0, 0
+        backlog, lost = 0.0, 0.0
         for _ in range(steps):
-            work = minimum * np.exp(rng.standard_exponential() * inverse_alpha)
-            backlog = max(backlog + work - drain_mean * rng.standard_exponential(), 0.0)
-            above += backlog > level
-        shares[path] = above / steps
-    return shares
+            (work, gain), (drain, other) = hazard(rng, twist, 0), hazard(rng, twist, 1)
+            backlog = max(backlog + np.exp(work * inverse_alpha) - drain_mean * drain, 0.0)
+            lost, backlog, weight = lost + max(backlog - buffer, 0.0), min(backlog, buffer), weight + gain + other
+        losses[path] = lost
+    return losses, paths * steps, weight
 
 
-@numba.njit(nogil=True, fastmath=True, error_model="numpy")
-def flow_loss(rng, paths, horizon, arrival_rate, alpha, capacity, buffer):
-    """The work lost on each path, and the events in all, for flows of rate 1 that last a Pareto time from 1.
+@fast
+def flow_loss(rng, twist, paths, horizon, arrival_rate, alpha, capacity, buffer):
+    """Flows of rate 1 that last a Pareto time from 1.
 
     A binary heap holds the end of each flow in progress.
     """
     mean, inverse_alpha, mean_gap = alpha / (alpha - 1), 1 / alpha, 1 / arrival_rate
-    losses, events, ends = np.zeros(paths), 0, np.empty(int(2 * arrival_rate * mean) + 100)
+    losses, events, weight, ends = np.zeros(paths), 0, 0.0, np.empty(int(4 * arrival_rate * mean) + 100)
     for path in range(paths):
         count = rng.poisson(arrival_rate * mean)
         for flow in range(count):
@@ -93,7 +114,8 @@ def flow_loss(rng, paths, horizon, arrival_rate, alpha, capacity, buffer):
                 break
             events += 1
             if now == arrival:
-                end, node = now + np.exp(rng.standard_exponential() * inverse_alpha), count
+                draw, gain = hazard(rng, twist, 0)
+                end, node, weight = now + np.exp(draw * inverse_alpha), count, weight + gain
                 count, arrival = count + 1, now + mean_gap * rng.standard_exponential()
                 while node and ends[(node - 1) // 2] > end:
                     ends[node], node = ends[(node - 1) // 2], (node - 1) // 2
@@ -108,7 +130,43 @@ def flow_loss(rng, paths, horizon, arrival_rate, alpha, capacity, buffer):
             if count:
                 ends[node] = end
         losses[path] = lost
-    return losses, events
+    return losses, events, weight
+
+
+@fast
+def jump_loss(rng, twist, paths, horizon, arrival_rate, alpha, capacity, buffer):
+    """Poisson arrivals of Pareto jumps from 1."""
+    losses, events, weight, inverse_alpha, mean_gap = np.zeros(paths), 0, 0.0, 1 / alpha, 1 / arrival_rate
+    for path in range(paths):
+        now, backlog, lost = 0.0, 0.0, 0.0
+        while (now := now + (gap := mean_gap * rng.standard_exponential())) < horizon:
+            draw, gain = hazard(rng, twist, 0)
+            backlog = max(backlog - capacity * gap, 0.0) + np.exp(draw * inverse_alpha)
+            lost, backlog = lost + max(backlog - buffer, 0.0), min(backlog, buffer)
+            events, weight = events + 1, weight + gain
+        losses[path] = lost
+    return losses, events, weight
+
+
+@fast
+def chain_loss(rng, twist, paths, horizon, below, targets, rates, mean_stays, capacity, buffer):
+    """A chain whose moves are listed by phase, the likeliest first. With no `mean_stays` it moves once a slot."""
+    losses, events, weight = np.zeros(paths), 0, 0.0
+    for path in range(paths):
+        now, backlog, lost, phase = 0.0, 0.0, 0.0, 0
+        while now < horizon:
+            draw, move = rng.random(), 0
+            while draw > below[phase, move]:
+                move += 1
+            if twist is not None:
+                weight += twist[0, move, 3]
+            rate, phase = rates[phase, move], targets[phase, move]
+            stay = 1.0 if mean_stays is None else mean_stays[phase] * rng.standard_exponential()
+            backlog = max(backlog + (rate - capacity) * stay, 0.0)
+            lost, backlog = lost + max(backlog - buffer, 0.0), min(backlog, buffer)
+            now, events = now + stay, events + 1
+        losses[path] = lost
+    return losses, events, weight
 
 
 def capacity_by_brentq(count, alpha, off_mean, rate, buffer, target):

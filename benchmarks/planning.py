@@ -5,8 +5,8 @@ import statistics
 
 import jax
 import numpy as np
+from example import BUFFER, LINK
 from harness import Row, race, timed
-from on_off import BUFFER, EXAMPLES, link
 from peers import capacity_by_brentq
 
 import jaxq as jq
@@ -25,7 +25,7 @@ def bisected(traffic, seed, rel_error):
 
 
 def one_variable():
-    queue, seconds = link(*EXAMPLES[10]), []
+    queue, seconds = LINK, []
     for seed in range(8):
         design, ours = timed(lambda seed=seed: jq.dimension(queue, jq.Loss(), TARGET, seed=seed))
         single = jq.estimate(design.queue, jq.Loss(), seed=seed).seconds

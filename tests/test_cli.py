@@ -159,11 +159,21 @@ def test_long_runs_report_progress(run):
     assert any(line.startswith("checking capacity") and "paths" in line for line in lines)
 
 
-def test_help_does_not_import_jax():
-    result = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "jaxq", "--help"], capture_output=True, text=True
-    )
-    assert "dimension" in result.stdout
+def test_the_starter_scenario_is_written_once(run):
+    assert run("example new.toml")[0] == 0
+    assert run("example")[1] == Path("new.toml").read_text()
+    assert run("estimate new.toml --loss")[0] == 0
+    assert run("example new.toml")[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("line", "said"),
+    [("--help", "dimension"), ("estimate a.toml --lose", "--lose"), ("dimension a.toml", "measure: none is given")],
+)
+def test_help_and_errors_in_arguments_do_not_import_jax(line, said):
+    command = [sys.executable, "-X", "importtime", "-m", "jaxq", *line.split()]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert said in result.stdout + result.stderr
     assert "jaxlib" not in result.stderr
 
 

@@ -20,7 +20,11 @@ _PATHS = "paths"
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return _platform() == "cpu"
+
+
+def _platform() -> str:
+    return jax.default_backend()
 
 
 def lane_count(clocks: int = 0) -> int:

@@ -82,13 +82,18 @@ class Markov(Traffic):
         return stationary(self._moves.sum(1))
 
     @property
+    @compiled
     def _outcome_law(self) -> Array:
         return jnp.tensordot(self._phase_law, self._moves, 1) if self._in_slots else self._phase_law[None]
 
     def _reversed(self) -> Self:
         """The source as it looks backwards in time."""
+        return self._with_moves(self._reversed_moves())
+
+    @compiled
+    def _reversed_moves(self) -> Array:
         law = self._phase_law
-        return self._with_moves(self._moves.transpose(2, 1, 0) * law[None, None, :] / law[:, None, None])
+        return self._moves.transpose(2, 1, 0) * law[None, None, :] / law[:, None, None]
 
     @compiled
     def _tilt(self, theta: Real, guess: Array | None = None) -> tuple[Array, Array]:

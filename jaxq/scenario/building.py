@@ -14,7 +14,7 @@ from jaxq.model.matrices import Numbers
 from jaxq.tables import in_plain_notation
 from jaxq.units import Dimension, parse_quantity
 
-_DEEPEST = 8
+DEEPEST = 8
 
 
 def _by_kind(*classes: type[Model]) -> dict[str, type[Model]]:
@@ -140,8 +140,8 @@ def typed_quantity(where: str, text: str) -> tuple[float, Dimension]:
 
 def kind_of(where: str, table: Any, kinds: dict[str, type[Model]]) -> type[Model]:
     """The class that the table's `kind` names."""
-    if where.count(".") > _DEEPEST:
-        raise InputError(where, f"it is nested more than {_DEEPEST} deep", "Flatten the distribution")
+    if where.count(".") > DEEPEST:
+        raise InputError(where, f"it is nested more than {DEEPEST} deep", "Flatten the distribution")
     if not isinstance(table, dict):
         raise InputError(
             where, f"{reprlib.repr(table)} is not a table", f'Write {{ kind = "{next(iter(kinds))}", ... }}'

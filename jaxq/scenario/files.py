@@ -12,7 +12,7 @@ from jaxq.errors import InputError, check_choice
 from jaxq.model.base import Number
 from jaxq.model.queues import LindleyQueue, Queue, SlottedQueue
 from jaxq.model.tandem import TandemQueue
-from jaxq.scenario.building import QUEUES, TRAFFIC, Builder, kind_of, typed_quantity
+from jaxq.scenario.building import DEEPEST, QUEUES, TRAFFIC, Builder, kind_of, typed_quantity
 from jaxq.text import encoding_of, read_text
 from jaxq.units import Dimension
 
@@ -120,7 +120,7 @@ def read_document(path: Path) -> dict[str, Any]:
         document = tomllib.loads(text) if suffix == ".toml" else json.loads(text, object_pairs_hook=_without_repeats)
         document = _in_lower_case(document)
     except RecursionError:
-        raise InputError(str(path), "it is nested too deeply", "Flatten it") from None
+        raise InputError(str(path), f"it is nested more than {DEEPEST} deep", "Flatten it") from None
     except ValueError as error:
         raise InputError(
             str(path),

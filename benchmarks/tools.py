@@ -1,35 +1,35 @@
-"""The Lindley recursion with Pareto work and an exponential drain: steps per second, and memory."""
+"""Other tools: a Lindley queue in NumPy, plain JAX, SimPy and Ciw, and a Markov fluid queue in line-solver."""
 
 import concurrent.futures
 import functools
 import multiprocessing
 import random
-import subprocess
-import sys
 
 import ciw
 import jax
 import jax.numpy as jnp
+import numpy as np
 import simpy
 from harness import CORES, Row, on_threads, race
-from peers import lindley_above
+from scipy import linalg
 
 import jaxq as jq
 
 ALPHA, DRAIN, LEVEL = 2.5, 2.0, 10.0
 QUEUE = jq.LindleyQueue(jq.Pareto(alpha=ALPHA, minimum=1), jq.Exponential(mean=DRAIN))
 PATHS, STEPS, JOBS = 1024 * CORES, 50_000, 30_000
-MILLION_PATHS = f"""
-import jaxq as jq
-queue = jq.LindleyQueue(jq.Pareto(alpha={ALPHA}, minimum=1), jq.Exponential(mean={DRAIN}))
-jq.simulate(queue, jq.Tail({LEVEL}), paths=10**6, horizon=1000)
-print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
-"""
 
 
-def with_numba():
-    on_threads(lambda rng: lindley_above(rng, PATHS // CORES, STEPS, ALPHA, 1.0, DRAIN, LEVEL))
-    return PATHS * STEPS
+def with_numpy():
+    def run(rng):
+        backlog, above = np.zeros((2, 4 * PATHS // CORES))
+        for _ in range(STEPS // 20):
+            work, drain = rng.standard_exponential((2, len(backlog)))
+            backlog = np.maximum(backlog + np.exp(work / ALPHA) - DRAIN * drain, 0.0)
+            above += backlog > LEVEL
+
+    on_threads(run)
+    return 4 * PATHS * (STEPS // 20)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -89,18 +89,40 @@ def ciw_jobs(seed):
     return JOBS
 
 
+def markov_fluid(count=20, on=1.0, off=2.5, capacity=8.5, level=30.0):
+    """Both find a tail of 2e-12 for exponential sources, and are held to each other."""
+    from line_solver.lib.thirdparty.butools.mam.fluid import GeneralFluidSolve
+
+    queue = jq.FluidQueue(jq.OnOff(jq.Exponential(mean=on), jq.Exponential(mean=off), 1, count), capacity)
+    active, found = np.arange(count + 1.0), {}
+    moves = np.diag((count - active[:-1]) / off, 1) + np.diag(active[1:] / on, -1)
+
+    def ours():
+        found["ours"] = jq.exact(queue, jq.Tail(level)).value
+        return 1
+
+    def peer():
+        matrices = np.asmatrix(moves - np.diag(moves.sum(1))), np.asmatrix(np.diag(active - capacity))
+        _, first, decay, last = map(np.asarray, GeneralFluidSolve(*matrices))
+        found["peer"] = (first @ linalg.solve(-decay, linalg.expm(decay * level)) @ last).sum()
+        return 1
+
+    rates = race(ours, peer)
+    np.testing.assert_allclose(found["ours"], found["peer"], rtol=1e-4)
+    return Row("`exact` for 20 Markov sources, solutions/s", rates[0], "line-solver", rates[1], rates[0] / rates[1])
+
+
 def rows():
     # These two hold the interpreter lock, so they get a process for each core.
     with concurrent.futures.ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
         ours, *peers = race(
             lambda: jq.simulate(QUEUE, jq.Tail(LEVEL), paths=PATHS, horizon=STEPS).steps,
-            with_numba,
+            with_numpy,
             with_plain_scan,
             lambda: sum(pool.map(simpy_jobs, range(CORES))),
             lambda: sum(pool.map(ciw_jobs, range(CORES))),
         )
-    names = {"Numba, ziggurat": 3, "float64 `lax.scan`, `jax.random`": 8, "SimPy": None, "Ciw": None}
+    names = {"NumPy across paths": None, "float64 `lax.scan`, `jax.random`": 8, "SimPy": None, "Ciw": None}
     for (name, target), peer in zip(names.items(), peers, strict=True):
         yield Row("Lindley, M steps/s", ours / 1e6, name, peer / 1e6, ours / peer, target)
-    megabytes = int(subprocess.check_output([sys.executable, "-c", MILLION_PATHS])) / 1000
-    yield Row("A million paths of 1,000 steps, peak MB", megabytes, "the limit", 1000, 1000 / megabytes, 1)
+    yield markov_fluid()

@@ -1,38 +1,24 @@
-"""On/off sources: forward events per second, and the time to a ±5% loss estimate."""
+"""Example 1: the time to ±5% against plain simulation, and what a curve costs."""
 
 import statistics
 
 import jax
 import numpy as np
-from harness import CORES, Row, on_threads, race, timed
+from harness import CORES, Row, on_threads, timed
+from models import sources
 from peers import on_off_loss
 
 import jaxq as jq
 
-# Examples 1 and 2 of Jelenković and Momčilović (2003): count, rate, alpha, mean off period.
-EXAMPLES = {10: (10, 2.0, 1.3, 1 / 0.012)} | {count: (count, 3.0, 1.5, 1 / 3.37e-3) for count in (50, 200, 2000)}
-CAPACITY, BUFFER = 5.0, 1000.0
+# Example 1 of Jelenković and Momčilović (2003): count, rate, alpha, mean off period.
+EXAMPLE, CAPACITY, BUFFER = (10, 2.0, 1.3, 1 / 0.012), 5.0, 1000.0
+LINK = jq.FluidQueue(sources(*EXAMPLE), CAPACITY, BUFFER)
 
 
-def link(count, rate, alpha, off_mean):
-    sources = jq.OnOff(jq.Pareto(alpha=alpha, minimum=1), jq.Exponential(mean=off_mean), rate, count)
-    return jq.FluidQueue(sources, CAPACITY, BUFFER)
-
-
-def numba_run(example, paths, horizon):
-    count, rate, alpha, off_mean = example
+def numba_losses(paths, horizon):
+    count, rate, alpha, off_mean = EXAMPLE
     arguments = (paths // CORES, horizon, count, rate, alpha, 1.0, off_mean, CAPACITY, BUFFER)
-    losses, events = zip(*on_threads(lambda rng: on_off_loss(rng, *arguments)), strict=True)
-    return np.concatenate(losses), sum(events)
-
-
-def forward_rate(count, target):
-    example, paths, horizon = EXAMPLES[count], 256 * CORES, 2e6 / count
-    ours, peer = race(
-        lambda: jq.simulate(link(*example), jq.Loss(), paths=paths, horizon=horizon).steps,
-        lambda: numba_run(example, paths, horizon)[1],
-    )
-    return Row(f"on/off, {count} sources, M events/s", ours / 1e6, "Numba heap", peer / 1e6, ours / peer, target)
+    return np.concatenate([own[0] for own in on_threads(lambda rng: on_off_loss(rng, None, *arguments))])
 
 
 def loss_variance(queue, horizon):
@@ -51,10 +37,10 @@ def time_to_precision():
 
     A few huge overflows make up that variance, so the measured one swings widely. The computed one does not.
     """
-    queue, horizon = link(*EXAMPLES[10]), 1e7
+    queue, horizon = LINK, 1e7
     mean = jq.estimate(queue, jq.LossRate(), rel_error=0.01).value * horizon
     ours = statistics.median(jq.estimate(queue, jq.Loss(), seed=seed).seconds for seed in range(9))
-    (losses, _), seconds = timed(lambda: numba_run(EXAMPLES[10], 1000 * CORES, horizon))
+    losses, seconds = timed(lambda: numba_losses(1000 * CORES, horizon))
     for name, variance in (("measured", losses.var(ddof=1)), ("computed", loss_variance(queue, horizon))):
         peer = seconds / len(losses) * variance * (1.96 / (0.05 * mean)) ** 2
         yield Row(
@@ -63,7 +49,7 @@ def time_to_precision():
 
 
 def curve_cost():
-    queue, levels = jq.FluidQueue(link(*EXAMPLES[10]).traffic, CAPACITY), np.geomspace(10, 1000, 10)
+    queue, levels = jq.FluidQueue(LINK.traffic, CAPACITY), np.geomspace(10, 1000, 10)
     curve, deepest = (
         [jq.estimate(queue, jq.Tail(asked), seed=seed) for seed in range(4)][1:] for asked in (levels, levels[-1])
     )
@@ -73,8 +59,5 @@ def curve_cost():
 
 
 def rows():
-    yield forward_rate(10, target=3)
-    yield forward_rate(50, target=1.5)
-    yield from (forward_rate(count, target=1) for count in (200, 2000))
     yield from time_to_precision()
     yield from curve_cost()

@@ -1,0 +1,57 @@
+"""What takes a process of its own to measure: start-up, peak memory, and the gain from a second core."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from harness import Row, timed
+
+PROBE = """
+import json, os, resource, sys, time
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
+import jaxq as jq
+from models import sources
+LINK = jq.FluidQueue(sources(10, 2, 1.3, 83.3), 5, 1000)
+size, seconds = float(sys.argv[2]), []
+for _ in range(int(sys.argv[3])):
+    seconds.append((answer := {call}).seconds)
+print(json.dumps([min(seconds), answer.paths, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000]))
+"""
+SIMULATE = "jq.simulate(LINK, jq.Loss(), paths=int(size), horizon=4e8 / size)"
+ESTIMATE = "jq.estimate(LINK, jq.Loss(), rel_error=size)"
+
+
+def probed(call, cores, size, repeats):
+    """The least seconds, the paths and the peak megabytes."""
+    command = [sys.executable, "-c", PROBE.format(call=call), *map(str, (cores, size, repeats))]
+    return json.loads(subprocess.check_output(command, cwd=Path(__file__).parent))
+
+
+def start_up():
+    def seconds(*arguments):
+        command = [sys.executable, *arguments]
+        return timed(lambda: subprocess.run(command, check=True, capture_output=True, env=env, cwd=folder))[1]
+
+    measured, estimate = [], ("-m", "jaxq", "estimate", "link.toml", "--loss", "--buffer", "100kB")
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            env = os.environ | {"JAXQ_CACHE_DIR": f"{folder}/cache", "JAX_COMPILATION_CACHE_DIR": ""}
+            light = seconds("-m", "jaxq", "example", "link.toml")
+            measured.append([seconds("-c", "import jax"), light, seconds(*estimate), seconds(*estimate)])
+    importing, *ours = map(statistics.median, zip(*measured, strict=True))
+    tasks = {"`jaxq example`": None, "A first `jaxq estimate`": 1 / 6, "A repeated `jaxq estimate`": 1 / 2.5}
+    for (task, target), own in zip(tasks.items(), ours, strict=True):
+        yield Row(f"{task}: seconds", own, "`import jax`", importing, importing / own, target)
+
+
+def rows():
+    yield from start_up()
+    for verb, call, small, large in (("simulate", SIMULATE, 1e4, 1e5), ("estimate", ESTIMATE, 0.02, 0.006)):
+        (one, *_), (two, paths, memory) = (probed(call, cores, large, 4) for cores in (1, 2))
+        _, fewer, less = probed(call, 2, small, 4)
+        yield Row(f"`{verb}` on two cores: seconds", two, "one core", one, one / two, 1.7)
+        yield Row(f"`{verb}`, {paths:,} paths: peak MB", memory, f"{fewer:,} paths", less, less / memory, 0.9)
