@@ -129,7 +129,7 @@ FAMILIES = {
         Case("exponential jumps", jq.TandemQueue(jobs(exponential(), 0.5), [1.5, 1]), jq.Tail(30)),
         Case("Lomax(3.5) jumps", jq.TandemQueue(jobs(lomax(3.5, 2.5), 0.5), [2, 1]), jq.Tail(100)),
     ],
-    # No solver covers these. Each truth is from 8 runs of an independent sampler, with a standard error of at most 0.4%.
+    # No solver covers these. Each truth is from 8 runs of an independent sampler, to a standard error of 0.4% or less.
     "Many heavy sources": [
         Case("Example 1", jq.FluidQueue(EXAMPLE, 5, 1000), LOSS, truth=3.80e-5),
         Case("Example 1, next to a critical rate", jq.FluidQueue(EXAMPLE, 6.68, 1000), LOSS, truth=5.586e-7),

@@ -16,7 +16,8 @@ TOPICS = ("kernels", "tools", "answers", "example", "tandem", "planning", "proce
 def machine():
     cpu = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     name = next(iter(re.findall(r"model name\s*: (.*)", cpu)), platform.machine()) + ", AVX-512" * ("avx512f" in cpu)
-    return f"{CORES} cores ({name}), {jax.devices()[0].device_kind}, Python {platform.python_version()}, JAX {jax.__version__}"
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    return f"{CORES} cores ({name}), {jax.devices()[0].device_kind}, {versions}"
 
 
 def line(row):

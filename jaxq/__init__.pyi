@@ -4,7 +4,7 @@ from .asymptotics.bounding import Bounds as Bounds, bounds as bounds
 from .asymptotics.decay import decay_exponent as decay_exponent
 from .asymptotics.tandem import Regime as Regime, regime as regime
 from .asymptotics.verb import asymptotic as asymptotic
-from .dimensioning.design import Check as Check, Design as Design, Extrapolation as Extrapolation
+from .dimensioning.design import Design as Design
 from .dimensioning.formula_verb import dimension_by_formula as dimension_by_formula
 from .dimensioning.frontier import Frontier as Frontier, frontier as frontier
 from .dimensioning.verb import dimension as dimension
@@ -45,7 +45,7 @@ from .model.measured import Empirical as Empirical, GeneralizedPareto as General
 from .model.measures import Delay as Delay, Full as Full, Loss as Loss, LossRate as LossRate, Tail as Tail
 from .model.queues import FluidQueue as FluidQueue, LindleyQueue as LindleyQueue, SlottedQueue as SlottedQueue
 from .model.tandem import TandemQueue as TandemQueue
-from .model.trace import Reading as Reading, Samples as Samples, Trace as Trace
+from .model.trace import Samples as Samples, Trace as Trace
 from .model.traffic import Constant as Constant
 from .reports.plots import plot as plot, plot_tail as plot_tail
 from .reports.verb import report as report

@@ -76,6 +76,20 @@ def parse_quantity(field: str, text: str) -> tuple[float, Dimension]:
     )
 
 
+def parse_time(field: str, text: str) -> float:
+    """In seconds, which is also what a plain number means."""
+    seconds, dimension = parse_quantity(field, text)
+    if dimension not in (Dimension.TIME, Dimension.NONE):
+        raise InputError(field, "its unit is not one of time", f"Give {Dimension.TIME.value}")
+    return seconds
+
+
+def dimension_of_size(name: str) -> Dimension:
+    """Of something that a design varies, such as "capacity_2"."""
+    sizes = {"capacity": Dimension.RATE, "buffer": Dimension.WORK, "arrival_rate": Dimension.FREQUENCY}
+    return sizes.get(name.rstrip("_0123456789"), Dimension.NONE)
+
+
 def unit_named(text: str) -> tuple[float, Dimension] | None:
     """The size of a unit as a column's title may spell it, such as "ms", "Millis" or "kilobytes per second"."""
     text = re.sub(r"\s+per\s+", "/", text.strip()).replace(" ", "")

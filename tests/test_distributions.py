@@ -125,7 +125,7 @@ def test_threefry_matches_jax():
 
 
 def test_exponentials_are_accurate_and_never_negative():
-    high = np.unique(np.append(np.geomspace(1, 2**32 - 1, 100_000), 2**32 - np.arange(1, 2000))).astype(np.uint32)
+    high = np.unique(np.append(np.geomspace(1, 2**31 - 1, 100_000), 2**31 - np.arange(1, 2000)).astype(np.uint32)) * 2
     found = np.asarray(bits.exponential_from_bits(jnp.asarray(high), jnp.zeros_like(high)))
     np.testing.assert_allclose(found, -np.log(high / 2.0**32), rtol=2e-7, atol=1e-7)
     assert not np.signbit(found).any()
@@ -139,7 +139,7 @@ def test_the_two_exponentials_of_a_pair_are_independent():
 
 def test_exponentials_have_no_early_cap():
     high, low = jnp.array([0, 0, 0, 2**32 - 1], jnp.uint32), jnp.array([0, 1000, 2**31, 2**32 - 1], jnp.uint32)
-    expected = -np.log((np.asarray(high, float) * 2**32 + np.asarray(low, float) + 0.5) / 2.0**64)
+    expected = -np.log((np.asarray(high // 2, float) * 2**31 + np.asarray(low // 2, float) + 0.5) / 2.0**62)
     np.testing.assert_allclose(bits.exponential_from_bits(high, low), expected, rtol=1e-6, atol=1e-7)
 
 

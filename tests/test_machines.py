@@ -199,9 +199,12 @@ def test_a_lost_process_is_a_clear_error(start, folder, lost):
 
 def test_a_silent_process_is_lost_too(monkeypatch):
     monkeypatch.setattr(lines, "SILENT_SECONDS", 0.1)
-    with socket.create_server(("127.0.0.1", 0)) as server, socket.create_connection(server.getsockname()) as ours:
-        with pytest.raises(jq.HostError, match="Process 3 was lost"):
-            lines.Line(ours, 3).receive()
+    with (
+        socket.create_server(("127.0.0.1", 0)) as server,
+        socket.create_connection(server.getsockname()) as ours,
+        pytest.raises(jq.HostError, match="Process 3 was lost"),
+    ):
+        lines.Line(ours, 3).receive()
 
 
 @pytest.fixture

@@ -11,9 +11,8 @@ from jaxq.cli.options import Effort, File, Json, Layout, Overwrite, Sizing, Sour
 from jaxq.cli.planning import design_arguments
 from jaxq.cli.question import read_data
 from jaxq.cli.status import showing_progress
-from jaxq.errors import InputError
 from jaxq.text import check_output
-from jaxq.units import Dimension, parse_quantity
+from jaxq.units import Dimension, parse_time
 
 
 def read(file: File, /, *, layout: Layout = Layout(), as_json: Json = False) -> int:
@@ -47,9 +46,7 @@ def fit(
     """
     if output:
         check_output(output, [file], overwrite=overwrite, suffixes=[".toml", ".json"])
-    seconds, dimension = parse_quantity("--finest", finest) if finest else (None, Dimension.TIME)
-    if dimension not in (Dimension.TIME, Dimension.NONE):
-        raise InputError("--finest", "its unit is not one of time", f"Give {Dimension.TIME.value}")
+    seconds = parse_time("--finest", finest) if finest else None
     with showing_progress():
         found = jaxq.fit(read_data(file, layout), threshold=threshold, finest=seconds, confidence=confidence, seed=seed)
     if output and found.model is not None:

@@ -9,9 +9,7 @@ import jaxq
 from jaxq.cli.options import Asked, Sizing, Target
 from jaxq.cli.question import Question, check_measures
 from jaxq.errors import InputError
-from jaxq.units import Dimension, parse_quantity
-
-_DIMENSIONS = {"capacity": Dimension.RATE, "buffer": Dimension.WORK, "arrival_rate": Dimension.FREQUENCY}
+from jaxq.units import Dimension, dimension_of_size, parse_quantity
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +90,7 @@ def dimension_of(name: str, measures: Sequence[Any]) -> Dimension:
     """What the size of this name measures."""
     kind, number = re.fullmatch(r"(.*?)(?:_(\d+))?", name, re.DOTALL).groups()  # type: ignore[union-attr]
     if kind != "level":
-        return _DIMENSIONS.get(kind, Dimension.NONE)
+        return dimension_of_size(name)
     owners = measures[int(number) - 1 : int(number)] if number else measures
     return Dimension.TIME if any(isinstance(measure, jaxq.Delay) for measure in owners) else Dimension.WORK
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxq.estimation.closure import LARGEST_RATIO, Closure, Ledger, closure_for, disagreement
+from jaxq.estimation.polishing import polished
 from jaxq.estimation.problem import Corridor, TunableProblem
 from jaxq.estimation.run import OutOfTime, Run
 from jaxq.estimation.stopping import Goal, gather, shortcomings
@@ -77,7 +78,7 @@ class _Strata:
             return
         *rungs, stage = climb(self.problem, first, self.run, warm if len(corridors) == 1 else None)
         self.lower = [rung for rung in rungs if rung.corridor.level >= corridors[0].level]
-        self.stages = [stage]
+        self.stages = [polished(self.problem, stage, self.goal.relative_std_error, self.run)]
 
     def _deepen(self) -> None:
         level, depth, _ = self.stages[-1].corridor

@@ -88,8 +88,8 @@ def _refitted(
         if len(log_values) < 2:
             continue
         # Rounds are pooled, each in proportion to how much it knows.
-        tempered = _tempered(log_values)
-        weights.append(tempered * tempered.sum() / np.square(tempered).sum())
+        own = tempered(log_values)
+        weights.append(own * own.sum() / np.square(own).sum())
         paths += [hits.features for hits in batches if hits.features is not None]
         tuned = fit(np.concatenate(paths), np.concatenate(weights), problem.walk.rows, problem.dials)
         if (number := number + pilot.effective_number) >= enough:
@@ -103,7 +103,7 @@ def _defended(problem: TunableProblem, tuned: Twists, defences: Twists) -> Twist
     return mix((1 - _DEFENSIVE_SHARE, tuned), (_DEFENSIVE_SHARE, defences))
 
 
-def _tempered(log_values: np.ndarray) -> np.ndarray:
+def tempered(log_values: np.ndarray) -> np.ndarray:
     """The weights to a power of at most 1, so that a few paths cannot decide the fit."""
     power, wanted = 1.0, min(_TEMPERED_NUMBER, len(log_values) / 2)
     while effective_number(weights := np.exp(power * (log_values - log_values.max()))) < wanted:

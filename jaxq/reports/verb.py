@@ -27,7 +27,7 @@ from jaxq.reports.plots import plot, plot_tail
 from jaxq.sensitivities.parameters import parameters_of
 from jaxq.sensitivities.verb import sensitivity
 from jaxq.text import check_writable, replace_file
-from jaxq.units import Dimension, format_quantity
+from jaxq.units import Dimension, dimension_of_size, format_quantity
 
 Rows = Sequence[Sequence[str]]
 
@@ -126,11 +126,8 @@ class _Writer:
         return FluidQueue(self.fit.model, queue.capacity, queue.buffer) if self.fit and self.fit.model else queue
 
     def _size(self, name: str, value: float) -> str:
-        kinds = {"capacity": Dimension.RATE, "buffer": Dimension.WORK, "arrival_rate": Dimension.FREQUENCY}
-        kind = kinds.get(name.rstrip("_0123456789"), Dimension.NONE)
-        return (
-            format_quantity(float(value), kind if self.in_bytes else Dimension.NONE) if value < math.inf else "infinite"
-        )
+        dimension = dimension_of_size(name) if self.in_bytes else Dimension.NONE
+        return format_quantity(float(value), dimension) if value < math.inf else "infinite"
 
     def _traffic(self, section: Section) -> None:
         if trace := trace_of(self.given):

@@ -4,7 +4,7 @@ import dataclasses
 
 from jaxq.errors import InputError, check_choice
 from jaxq.model.base import Number
-from jaxq.units import Dimension, parse_quantity, unit_named
+from jaxq.units import Dimension, parse_time, unit_named
 
 KINDS = ("events", "amounts", "rates", "counter", "flows", "samples")
 SERIES = KINDS[1:4]
@@ -42,7 +42,5 @@ class Options:
 
 def checked_interval(interval: float | str | None) -> float | None:
     if isinstance(interval, str):
-        interval, dimension = parse_quantity("interval", interval)
-        if dimension not in (Dimension.TIME, Dimension.NONE):
-            raise InputError("interval", "its unit is not one of time", f"Give {Dimension.TIME.value}")
+        interval = parse_time("interval", interval)
     return None if interval is None else Number(above=0)("interval", interval)
