@@ -10,6 +10,7 @@ from oracles import spectral
 
 import jaxq as jq
 from jaxq.estimation.evidence import Evidence
+from jaxq.kernels.on_off import on_off_walk
 from jaxq.machines import cores
 
 
@@ -163,3 +164,16 @@ def test_a_sample_path_conserves_work_and_is_the_first_path_of_simulate(capacity
     np.testing.assert_allclose(np.diff(path.backlog + path.lost), net, atol=1e-6)
     first = jq.simulate(link, jq.LossRate(), paths=3, horizon=500, seed=seed).averages[0]
     assert path.lost[-1] == pytest.approx(500 * first, rel=1e-4, abs=1e-3)
+
+
+def test_a_period_of_no_length_keeps_its_source(x64):
+    """One first period in 1e8 is drawn as exactly 0."""
+    walk = on_off_walk([exponential_sources(3)])
+    draws = np.array([[0], [0], [0], [1], [2], [0]], np.float32)
+
+    @jax.jit
+    def next_time(draws):
+        state = walk.step(walk.start(draws, None).state, [draws[3]], None, np.array([True])).state
+        return walk.ahead(state)[0]
+
+    assert next_time(draws) == near([1.0])

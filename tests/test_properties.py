@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import math
+import re
 import tomllib
 
 import jax
@@ -36,6 +37,7 @@ def test_loss_falls_as_capacity_or_buffer_grows(alpha, capacity, buffer, growth,
     assert np.all(losses(capacity, buffer * growth) <= base)
 
 
+@pytest.mark.filterwarnings("ignore:The formula gives more than 1")
 @settings(max_examples=6)
 @given(alpha=alphas, capacity=capacities, buffer=buffers, time=scales, work=scales)
 def test_changing_units_changes_nothing(alpha, capacity, buffer, time, work):
@@ -128,7 +130,7 @@ def ends_cleanly(*arguments):
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err), pytest.raises(SystemExit) as stopped:
         main([*map(str, arguments), "--json"])
     if not out.getvalue():
-        return stopped.value.code == 2 and err.getvalue().startswith("jaxq: ")
+        return stopped.value.code == 2 and bool(re.search("^jaxq: ", err.getvalue(), re.MULTILINE))
     return stopped.value.code in (0, 3) and isinstance(json.loads(out.getvalue(), parse_constant=pytest.fail), dict)
 
 

@@ -35,7 +35,7 @@ def burst_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: 
     first_hazards = [hazard_of(bursts._duration, True, times) for bursts in classes]
     later_times = 0.7 * np.array([way.time for way in ways])
     later_hazards = [hazard_of(bursts._duration, False, later_times) for bursts in classes]
-    parts = []
+    parts, lifts = [], np.array([float(bursts._lift) for bursts in classes])
     for rank, way in enumerate(ways):
         long, pace = way.long, 1 / (times[rank] + wait)
         plans = [] if has_sunk and long.any() else [(long, 0 * long)]
@@ -43,9 +43,13 @@ def burst_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: 
             plans += [(0 * long, 1.5 * long * pace), (long / 2, long * pace)][: 1 + (rank < _MOST_LATE_WAYS)]
         if rank == 0 and long.any():
             plans.append((long, np.full_like(long, pace / len(long))))
+        last = long / max(long.sum(), 1.0)
+        if not has_sunk and long.any() and (long - last) @ lifts > inputs.headroom:
+            # If the others keep S rising by themselves, the last one may begin at any time.
+            plans.append((long - last, last * pace))
         if rank == 0 and long.any() and not has_sunk:
             # Even with no room to sink, short bursts can hold S up until the last long one begins.
-            last, soon = long / max(long.sum(), 1.0), _SOON / max(float(bursts._burst_time) for bursts in classes)
+            soon = _SOON / max(float(bursts._burst_time) for bursts in classes)
             plans.append((long - last, last * max(pace, soon)))
             if long.sum() == 1 and inputs.headroom > 0:
                 variance = sum(float(4 * own._mean_active * own._lift**2 * own._burst_time) for own in classes)

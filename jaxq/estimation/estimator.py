@@ -18,10 +18,10 @@ from jaxq.estimation.problem import Corridor, Tilt, TunableProblem
 from jaxq.estimation.replay import replay_estimate
 from jaxq.estimation.run import OutOfTime, Run
 from jaxq.estimation.sampling import sample
+from jaxq.estimation.scales import check_scales
 from jaxq.estimation.stopping import Goal, conclude, gather, ran_out
 from jaxq.estimation.twists import Twists
 from jaxq.kernels.passage import BATCH
-from jaxq.kernels.sampler import LARGEST_DRAW
 from jaxq.model.digest import digest
 from jaxq.model.estimate import Estimate, assemble, known
 from jaxq.model.evident import evident_values
@@ -60,6 +60,7 @@ class Estimator:
         is_open = np.isnan(values)
         parts, paths = [(~is_open, known(values[~is_open]))], 0
         if is_open.any():
+            check_scales(queue, levels[is_open].max())
             # The formula comes first, so that it does not have to be compiled after the time has run out.
             formula = np.exp(np.atleast_1d(np.asarray(log_smooth(queue, measure))))
             for corridors in _groups(queue, measure, np.unique(levels[is_open])):
@@ -76,8 +77,6 @@ class Estimator:
     def _answers(
         self, queue: Queue, measure: Measure, corridors: tuple[Corridor, ...], formula: float, goal: Goal, run: Run
     ) -> list[Estimate | None]:
-        if corridors[-1].level > 1e-4 * LARGEST_DRAW:
-            raise InputError("level", f"{corridors[-1].level:g} is above the limit of 1e32", "Use larger units")
         bias = _STABLE_BIAS * goal.relative_std_error if has_stable_input(queue) else 0.0
         goal = goal._replace(rel_error=goal.rel_error * math.sqrt(1 - (bias / goal.relative_std_error) ** 2), bias=bias)
         try:

@@ -13,6 +13,7 @@ from jaxq.errors import InputError
 from jaxq.estimation.lindley_runner import LindleyRunner
 from jaxq.estimation.link_runner import link_runner
 from jaxq.estimation.runner import Runner
+from jaxq.estimation.scales import check_scales
 from jaxq.estimation.verb import checked_seed
 from jaxq.kernels.bits import make_key
 from jaxq.kernels.sampler import sampler
@@ -84,6 +85,7 @@ def simulate(queue: Queue, measure: Measure, *, paths: int, horizon: float | Non
 def runner_for(queue: Queue, horizon: Any, seed: int, measure: Measure | None) -> Runner:
     key, in_steps = make_key(checked_seed(seed)), isinstance(queue, LindleyQueue | SlottedQueue)
     horizon = (Whole(1, 10**15) if in_steps else Number(above=0))("horizon", horizon)
+    check_scales(queue)
     middle = horizon // 2 if in_steps else horizon / 2
     if isinstance(queue, LindleyQueue):
         return LindleyRunner(queue, key, horizon, middle, (sampler(queue.work), sampler(queue.drain)))

@@ -26,7 +26,6 @@ _MOST_FEATURES = 1e7
 _MOST_REFITTED, _LEAST_NUMBER = 3, 30
 # No twist of the first mixture falls below its own share or this, so its defences stay.
 _KEPT_SHARE = 0.05
-POWER = 0.5
 
 
 class _Pilot(NamedTuple):
@@ -83,7 +82,7 @@ def _improved(problem: TunableProblem, stage: Stage, proposal: Twists, pilot: _P
     for _ in range(3):
         terms = _terms(problem, pilot.features, proposal)
         log_density = log_sum(terms)
-        weights = tempered(pilot.log_weights + POWER * (pilot.log_scores - log_density))
+        weights = tempered(pilot.log_weights)
         parts = weights * np.exp(terms.T - log_density)
         main = [parts[k] for k in np.argsort(-parts.sum(1), kind="stable")[:_MOST_REFITTED]]
         refitted = [

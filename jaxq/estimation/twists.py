@@ -10,6 +10,7 @@ from jaxq.kernels.twist import BINS, EDGES, ends_exposure_totals, feature_coeffi
 # No bin's hazard falls below this, which bounds the weight of a draw that ends there.
 LEAST_FACTOR = 0.02
 _PSEUDO_EXPOSURE = 8.0
+_NEIGHBOURS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +91,7 @@ def fit(paths: np.ndarray, weights: np.ndarray, rows: int, dials: Dials) -> Twis
     weights = weights * weights.sum() / np.square(weights).sum()  # now they sum to their effective number
     # einsum, unlike BLAS, leaves no spinning threads to compete with the kernels.
     ends, exposure, totals = ends_exposure_totals(np.einsum("p,pf->f", weights, paths), rows)
-    factors, prior = np.empty_like(ends), np.ones(len(ends))
+    ends, factors, prior = _denoised(ends, exposure), np.empty_like(ends), np.ones(len(ends))
     for j in range(BINS):
         fitted = (ends[:, j] + _PSEUDO_EXPOSURE * prior) / (exposure[:, j] + _PSEUDO_EXPOSURE)
         factors[:, j] = np.maximum(fitted, LEAST_FACTOR)
@@ -98,6 +99,17 @@ def fit(paths: np.ndarray, weights: np.ndarray, rows: int, dials: Dials) -> Twis
         # it would give huge weights to the rare long draws.
         prior = np.minimum(factors[:, j], 1.0)
     return single(factors, dials.fit(totals, weights.sum()))
+
+
+def _denoised(ends: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """Shrinks the ends towards their true mean where they and their neighbours differ from it by mere chance.
+
+    Each bin that is fitted to noise multiplies the variance by about 1 + 1 / the effective number of paths.
+    """
+    is_seen, is_near = exposure > 1, np.abs(np.subtract.outer(np.arange(BINS), np.arange(BINS))) <= _NEIGHBOURS
+    squares = is_seen * np.square(ends - exposure) / np.maximum(exposure, 1.0)
+    noise, seen = (np.einsum("rj,jk->rk", part, is_near) for part in (1.0 * is_seen, squares))
+    return np.where(is_seen, exposure + (ends - exposure) * (1 - noise / np.maximum(seen, noise.clip(1))), ends)
 
 
 def log_sum(terms: np.ndarray) -> np.ndarray:

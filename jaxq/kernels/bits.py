@@ -114,4 +114,10 @@ def step_exponentials(
 
 def starting_exponentials(key: Array, path: Array, count: int) -> Array:
     """The draws that set up each path. They count down from −1, so no step uses them and more can be added."""
-    return exponential_from_bits(*_bits(key, path, jnp.full(path.shape, -1, jnp.int64), count, 2**32 - 1))
+
+    def draw(key: Array, path: Array) -> Array:
+        return exponential_from_bits(*_bits(key, path, jnp.full(path.shape, -1, jnp.int64), count, 2**32 - 1))
+
+    # As a function of their own the draws are made once. Fused into a sum over 32 of them, they also hang LLVM's
+    # search for checksum loops.
+    return as_one_loop(draw, key, path)

@@ -19,6 +19,8 @@ _FAN_BITS = 3
 _FAN = 1 << _FAN_BITS
 # A finite time that no path reaches, with room for any label.
 NEVER = np.float64(2.0**1000)
+# A clock at time 0 would be a subnormal number, which XLA flushes to 0, label and all.
+_SOONEST = np.float64(2.0**-900)
 
 
 class Packing(NamedTuple):
@@ -29,7 +31,7 @@ class Packing(NamedTuple):
 
     def pack(self, time: Array, slot: Array, tag: Array) -> Array:
         label = ((slot << self._tag_bits) | tag).astype(jnp.int64)
-        return _as_time(((_as_bits(time) + self._mask // 2) & ~self._mask) | label)
+        return _as_time(((_as_bits(time + _SOONEST) + self._mask // 2) & ~self._mask) | label)
 
     def time(self, clock: Array) -> Array:
         return _as_time(_as_bits(clock) & ~self._mask)

@@ -81,9 +81,7 @@ def start(walk: Walk, tables: TwistTables, keys: Array, twist: Array) -> Batch:
     """Paths at time 0, each under its own `twist`."""
 
     def tile(slot: Array, twist: Array) -> tuple[Any, ...]:
-        # As a function of their own the draws are made once, and not again in every loop that reads them.
-        draw_all = functools.partial(starting_exponentials, count=walk.draws_to_start)
-        randoms = as_one_loop(draw_all, *_stream(keys, slot))
+        randoms = starting_exponentials(*_stream(keys, slot), walk.draws_to_start)
         state, draw, height, memo, overflow, calm = walk.start(randoms, Proposal(tables, twist))
         position = Position(state, jnp.zeros(len(slot)), height, height, height, jnp.zeros(len(slot), jnp.int64))
         overflow = overflow + calm * jnp.maximum(walk.ahead(state)[1], 0.0)

@@ -13,6 +13,7 @@ from jaxq.display import printable
 from jaxq.errors import InputError
 from jaxq.model.base import Model, rules
 from jaxq.model.queues import Link, Queue
+from jaxq.model.tandem import TandemQueue
 from jaxq.scenario.building import DISTRIBUTIONS, QUEUES, TRAFFIC
 from jaxq.scenario.files import FORMAT_VERSION, SUFFIXES
 from jaxq.text import replace_file
@@ -27,7 +28,7 @@ def write_scenario(path: Path, queue: Queue, remarks: str, *, has_units: bool) -
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(str(path), "a scenario's name must end in .toml or .json", "Give such a name")
     document: dict[str, Any] = {"version": FORMAT_VERSION, "queue": _written(queue, Dimension.NONE, has_units)}
-    if isinstance(queue, Link):
+    if isinstance(queue, Link | TandemQueue):
         document["traffic"] = [_written(part, Dimension.NONE, has_units) for part in queue.traffic.parts]
     if path.suffix.lower() == ".json":
         text = json.dumps(document, indent=2) + "\n"
