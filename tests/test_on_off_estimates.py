@@ -4,7 +4,7 @@ import time
 import jax
 import numpy as np
 import pytest
-from helpers import assert_agrees, exponential_sources, pareto_sources, relative_half_width
+from helpers import assert_agrees, exponential_sources, near, pareto_sources, relative_half_width
 from hypothesis import given, strategies as st
 from oracles import spectral
 

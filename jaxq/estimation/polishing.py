@@ -15,7 +15,7 @@ from jaxq.estimation.problem import TunableProblem
 from jaxq.estimation.run import Bookmark, Run
 from jaxq.estimation.sampling import sample
 from jaxq.estimation.tuning import Stage, tempered
-from jaxq.estimation.twists import Twists, effective_number, fit, log_sum, mix
+from jaxq.estimation.twists import LEAST_FACTOR, Twists, effective_number, fit, log_sum, mix
 from jaxq.kernels.passage import BATCH
 
 _ROUNDS = (4, 8, 16, 32)
@@ -25,7 +25,9 @@ _GOOD_ENOUGH = 12.0
 _MOST_FEATURES = 1e7
 _MOST_REFITTED, _LEAST_NUMBER = 3, 30
 # No twist of the first mixture falls below its own share or this, so its defences stay.
-_KEPT_SHARE = 0.05
+_KEPT_SHARE = 0.025
+# The tuned twist stays too, and covers the draws that end where these expect none.
+_LEAST_FACTOR = LEAST_FACTOR / 5
 
 
 class _Pilot(NamedTuple):
@@ -86,7 +88,7 @@ def _improved(problem: TunableProblem, stage: Stage, proposal: Twists, pilot: _P
         parts = weights * np.exp(terms.T - log_density)
         main = [parts[k] for k in np.argsort(-parts.sum(1), kind="stable")[:_MOST_REFITTED]]
         refitted = [
-            (1.0, fit(pilot.features, own, problem.walk.rows, problem.dials))
+            (1.0, fit(pilot.features, own, problem.walk.rows, problem.dials, _LEAST_FACTOR))
             for own in main
             if effective_number(own) >= _LEAST_NUMBER
         ]

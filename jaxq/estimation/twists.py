@@ -86,7 +86,7 @@ def factors_with(log_survival: np.ndarray) -> np.ndarray:
     return np.append(np.clip(-np.diff(log_survival) / np.diff(EDGES), LEAST_FACTOR / 4, 50.0), 1.0)
 
 
-def fit(paths: np.ndarray, weights: np.ndarray, rows: int, dials: Dials) -> Twists:
+def fit(paths: np.ndarray, weights: np.ndarray, rows: int, dials: Dials, least_factor: float = LEAST_FACTOR) -> Twists:
     """The one twist under which the weighted paths are likeliest: the cross-entropy update."""
     weights = weights * weights.sum() / np.square(weights).sum()  # now they sum to their effective number
     # einsum, unlike BLAS, leaves no spinning threads to compete with the kernels.
@@ -94,7 +94,7 @@ def fit(paths: np.ndarray, weights: np.ndarray, rows: int, dials: Dials) -> Twis
     ends, factors, prior = _denoised(ends, exposure), np.empty_like(ends), np.ones(len(ends))
     for j in range(BINS):
         fitted = (ends[:, j] + _PSEUDO_EXPOSURE * prior) / (exposure[:, j] + _PSEUDO_EXPOSURE)
-        factors[:, j] = np.maximum(fitted, LEAST_FACTOR)
+        factors[:, j] = np.maximum(fitted, least_factor)
         # A lengthening carries on into bins with no data, ready for a higher level. A shortening does not, because
         # it would give huge weights to the rare long draws.
         prior = np.minimum(factors[:, j], 1.0)
