@@ -111,7 +111,7 @@ FAMILIES = {
     ],
     "Slotted": [
         Case("D-BMAP", jq.SlottedQueue(CELLS, 1.5, 20), LOSS),
-        Case("D-BMAP, tilted", jq.SlottedQueue(CELLS, 1), jq.Tail(100)),
+        Case("D-BMAP, tilted", jq.SlottedQueue(CELLS, 1.5), jq.Tail(40)),
         Case("a heavy source beside it", in_cells(jq.DiscretePareto(alpha=1.5), jq.Geometric(mean=50), 100), LOSS),
         Case("a rare one", in_cells(jq.DiscretePareto(alpha=2.5), jq.Geometric(mean=1e6), 20), LOSS),
     ],

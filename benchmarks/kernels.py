@@ -74,7 +74,7 @@ def cases():
         yield on_off(count, 3.0, 1.5, 1 / 3.37e-3, target, rare)
     yield flows(10, rare=(16, 300))
     yield flows(2000, rare=(2150, 30))
-    yield chain("Slotted D-BMAP", jq.SlottedQueue, CELLS, 1.25, 1)
+    yield chain("Slotted D-BMAP", jq.SlottedQueue, CELLS, 1.5, 1)
     yield chain("Markov fluid", jq.FluidQueue, CYCLE, 2.0, None)
     queue, rare = (jq.FluidQueue(jq.CompoundPoisson(0.5, work), 1, buffer) for buffer in (10, math.inf))
     yield Case("Compound Poisson", queue, 2 * EVENTS, peers.jump_loss, (0.5, 2.5, 1.0, 10.0), (work, drain), None, rare)

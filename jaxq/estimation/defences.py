@@ -77,7 +77,12 @@ def levy_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: f
     theta = _levy_tilt(inputs, list(streams.values()), size / 2, rise, least_time, horizon)
     variance = sum(4 * own.rate * float(own.size.mean) ** 2 for own in inputs.levy.jumps if own.size._is_heavy())
     times = [time, *(own for own in longer_waits(time, variance, headroom) if own < horizon)]
-    changes = [{place: twist} for wait in times for place, own in streams.items() for twist in own.jumping(size, wait)]
+    changes = [
+        {place: twist}
+        for wait in times
+        for place, own in streams.items()
+        for twist in own.jumping(size, wait, headroom)
+    ]
     changes.append({place: own.tilted(theta, size / 2) for place, own in streams.items()})
     none_long = [Long(0, 0, 0, 0)] * len(burst_classes(inputs.queue.traffic))
     return mix(*((1.0, overflowing(inputs.streams, none_long, 0.0, changed)) for changed in changes))

@@ -34,7 +34,7 @@ class LevyStream(Stream):
     @abc.abstractmethod
     def tilted(self, theta: float, cap: float) -> Twist: ...
 
-    def jumping(self, rise: float, time: float) -> list[Twist]:
+    def jumping(self, rise: float, time: float, headroom: float) -> list[Twist]:
         """Twists for the fewest jumps that make up `rise`, at once or within `time`."""
         return []
 
@@ -106,21 +106,30 @@ class PoissonStream(LevyStream):
             settings[i] *= np.exp(np.clip(tilting.log_mgf(knots, own.sign * theta), -30.0, 100.0))
         return factors, settings
 
-    def jumping(self, rise: float, time: float) -> list[Twist]:
+    def jumping(self, rise: float, time: float, headroom: float) -> list[Twist]:
         twists = []
         for i, own in enumerate(self.jumps):
-            sizes = knots_of(own.size)
-            if own.sign < 0 or (needed := rise // sizes.values[-1] + 1) > 100:
+            cap = knots_of(own.size).values[-1]
+            if own.sign < 0 or (fewest := rise // cap + 1) > 100:
                 continue
-            factors, settings = self.overflowing([], 0.0)[0], self.nominal.copy()
-            settings[i] += 1.5 * needed / time
-            factors[i] = long_with_chance(1 - own.rate / settings[i], tilting.hazard_below(sizes, rise / needed))
-            twists.append((factors, settings))
-            if self.walk.is_loss:
-                factors, excess = factors.copy(), knots_of(own.size, True)
-                factors[len(self.jumps) + i] = long_with_chance(0.8, tilting.hazard_below(excess, rise / needed))
-                twists.append((factors, settings))
+            twists += self._large(i, fewest, rise, time)
+            if fewest * cap < 2 * rise and headroom > 0:
+                # Where the fewest capped jumps barely do, one more has much longer in which to come.
+                twists += self._large(i, fewest + 1, rise, max(time, cap / headroom))
         return twists
+
+    def _large(self, i: int, count: float, rise: float, time: float) -> list[Twist]:
+        """Twists for `count` jumps of class i. A loss may also begin with one."""
+        own, factors, settings = self.jumps[i], self.overflowing([], 0.0)[0], self.nominal.copy()
+        settings[i] += 1.5 * count / time
+        factors[i] = long_with_chance(
+            1 - own.rate / settings[i], tilting.hazard_below(knots_of(own.size), rise / count)
+        )
+        if not self.walk.is_loss:
+            return [(factors, settings)]
+        at_once, excess = factors.copy(), knots_of(own.size, True)
+        at_once[len(self.jumps) + i] = long_with_chance(0.8, tilting.hazard_below(excess, rise / count))
+        return [(factors, settings), (at_once, settings)]
 
 
 def _capped(jumps: Jumps, cap: float) -> Knots:

@@ -47,26 +47,32 @@ class LindleyProblem(TunableProblem):
         """One large arrival at once; the fewest large ones that will do, at any time; and many middling ones."""
         queue, work = self.queue, knots_of(self.queue.work)
         rise = max(corridor.level + max(corridor.shallowest, 0.0), 1e-6 * self.burst)
-        arrivals = math.floor(rise / work.values[-1]) + 1
-        spare = max(corridor.depth, self.burst) if arrivals == 1 else max(arrivals * work.values[-1] - rise, self.burst)
-        steps = min(spare / max(self.sinking, self.burst**2 / min(spare, 1e100)), self.horizon_for(corridor))
+        cap = work.values[-1]
+        fewest = math.floor(rise / cap) + 1
 
-        at_once, later, middling = np.ones((3, self.walk.rows, BINS))
-        at_once[2] = long_with_chance(0.7, tilting.hazard_below(self.first_work, rise / arrivals))
-        later[0] = long_with_chance(min(0.3, 1.5 * arrivals / steps), tilting.hazard_below(work, rise / arrivals))
-        if arrivals > 1:
-            at_once[0] = later[0]
+        def steps_for(arrivals: int) -> float:
+            spare = max(corridor.depth if arrivals == 1 else arrivals * cap - rise, self.burst)
+            return min(spare / max(self.sinking, self.burst**2 / min(spare, 1e100)), self.horizon_for(corridor))
+
+        def large(arrivals: int, chance: float, *, at_once: bool = False) -> np.ndarray:
+            factors = np.ones((self.walk.rows, BINS))
+            if at_once:
+                factors[2] = long_with_chance(0.7, tilting.hazard_below(self.first_work, rise / arrivals))
+            if arrivals > 1 or not at_once:
+                factors[0] = long_with_chance(min(0.3, chance), tilting.hazard_below(work, rise / arrivals))
+            return factors
+
+        # Where the fewest capped arrivals barely do, one more has much longer in which to come.
+        counts = [fewest, fewest + 1] if fewest * cap < 2 * rise else [fewest]
+        twists = [large(own, 1.5 * own / steps_for(own), at_once=now) for own in counts for now in (True, False)]
+        middling = np.ones((self.walk.rows, BINS))
         if queue.utilisation < 1:
             laws = tilting.capped(work, rise / 2), tilting.capped(knots_of(queue.drain), math.inf)
             theta = _cramer_root(*laws, self.burst)
             middling[0::2], middling[1::2] = tilting.tilt_factors(laws[0], theta), tilting.tilt_factors(laws[1], -theta)
-        waits = (
-            longer_waits(steps + 2, 4 * self.burst**2 * queue.work._is_heavy(), self.sinking) if arrivals == 1 else []
-        )
-        late = np.ones((len(waits), self.walk.rows, BINS))
-        for factors, wait in zip(late, waits, strict=True):
-            factors[0] = long_with_chance(1 / wait, tilting.hazard_below(work, rise))
-        return mix(*((1.0, single(factors)) for factors in (at_once, later, middling, *late)))
+        if fewest == 1 and queue.work._is_heavy():
+            twists += [large(1, 1 / wait) for wait in longer_waits(steps_for(1) + 2, 4 * self.burst**2, self.sinking)]
+        return mix(*((1.0, single(factors)) for factors in (*twists, middling)))
 
     def exact_tilt(self) -> Tilt | None:
         """If the work is light-tailed enough, and the queue is stable or there is a horizon."""

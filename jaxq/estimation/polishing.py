@@ -17,6 +17,7 @@ from jaxq.estimation.sampling import sample
 from jaxq.estimation.tuning import Stage, tempered
 from jaxq.estimation.twists import LEAST_FACTOR, Twists, effective_number, fit, log_sum, mix
 from jaxq.kernels.passage import BATCH
+from jaxq.kernels.twist import draw_counts
 
 _ROUNDS = (4, 8, 16, 32)
 _SHARE_OF_THE_RUN = 0.25
@@ -40,8 +41,6 @@ class _Pilot(NamedTuple):
 
 def polished(problem: TunableProblem, stage: Stage, relative_error: float, run: Run) -> Stage:
     """`stage` with a better proposal, for an estimate with that standard error."""
-    if not _repays(stage.pilot, _ROUNDS[0], relative_error):
-        return stage
     progress.report("tuning the mixture")
     bookmark = Bookmark(run, "polish", stage.corridor, relative_error)
     if state := bookmark.state:
@@ -53,7 +52,8 @@ def polished(problem: TunableProblem, stage: Stage, relative_error: float, run: 
     return stage._replace(proposal=proposal, pilot=evidence)
 
 
-def _repays(evidence: Evidence, batches: int, relative_error: float) -> bool:
+def repays_polish(evidence: Evidence, relative_error: float, batches: int = _ROUNDS[0]) -> bool:
+    """Whether a pilot of so many `batches` is a small part of the run that the `evidence` foretells."""
     variance = evidence.paths / max(evidence.effective_number, 1.0)
     return variance > _GOOD_ENOUGH and batches * BATCH < _SHARE_OF_THE_RUN * variance / relative_error**2
 
@@ -63,7 +63,9 @@ def _in_rounds(problem: TunableProblem, stage: Stage, relative_error: float, run
     drawn: list[tuple[float, Twists]] = []
     features, log_scores = np.empty((0, proposal.coefficients(problem.dials).shape[1])), np.empty(0)
     for number, batches in enumerate(_ROUNDS):
-        if 2 * features.size > _MOST_FEATURES or not _repays(evidence, sum(_ROUNDS[: number + 1]), relative_error):
+        if 2 * features.size > _MOST_FEATURES or not (
+            number == 0 or repays_polish(evidence, relative_error, sum(_ROUNDS[: number + 1]))
+        ):
             break
         found = [hits for (hits,) in sample(problem, [stage.corridor], proposal, batches, run, features=True)]
         rows = np.concatenate([hits.features for hits in found if hits.features is not None])
@@ -80,13 +82,16 @@ def _in_rounds(problem: TunableProblem, stage: Stage, relative_error: float, run
 
 def _improved(problem: TunableProblem, stage: Stage, proposal: Twists, pilot: _Pilot) -> Twists:
     """Expectation maximisation: the twists that account for most of the answer are each refitted to their part."""
-    first = stage.proposal
-    for _ in range(3):
+    first, weights = stage.proposal, tempered(pilot.log_weights)
+    draws = draw_counts(pilot.features, problem.walk.rows)
+    for turn in range(3):
         terms = _terms(problem, pilot.features, proposal)
-        log_density = log_sum(terms)
-        weights = tempered(pilot.log_weights)
-        parts = weights * np.exp(terms.T - log_density)
+        parts = weights * np.exp(terms.T - log_sum(terms))
         main = [parts[k] for k in np.argsort(-parts.sum(1), kind="stable")[:_MOST_REFITTED]]
+        if not turn:
+            # The first twist is often a compromise between a quick way and a slow one.
+            is_quick = draws <= np.quantile(draws, 0.5, weights=main[0], method="inverted_cdf")
+            main[:1] = main[0] * is_quick, main[0] * ~is_quick
         refitted = [
             (1.0, fit(pilot.features, own, problem.walk.rows, problem.dials, _LEAST_FACTOR))
             for own in main

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxq import progress
@@ -32,11 +33,19 @@ class Goal(NamedTuple):
 
 
 def gather(
-    problem: Problem, twists: Twists, ledgers: list[Ledger], goal: Goal, run: Run, *, hands_over: bool = False
+    problem: Problem,
+    twists: Twists,
+    ledgers: list[Ledger],
+    goal: Goal,
+    run: Run,
+    *,
+    hands_over: bool = False,
+    pauses: Callable[[Ledger], bool] = lambda _: False,
 ) -> list[Ledger]:
     """Fills each corridor's ledger until it meets the goal. Rounds are sized from the data alone, so a seed repeats.
 
-    With `hands_over`, lower levels get only one more round once the top one has met the goal.
+    With `hands_over`, lower levels get only one more round once the top one has met the goal. It also returns
+    between two rounds if the top ledger `pauses` it.
     """
     closures = [[f"{figure:.6g}" for figure in ledger.closure or ()] for ledger in ledgers]
     bookmark = Bookmark(run, "gather", type(problem).__name__, problem.corridors, closures, goal)
@@ -47,7 +56,9 @@ def gather(
             for part, state in zip(ledger.parts, states, strict=True):
                 part.restore(state)
     with contextlib.suppress(OutOfTime):
-        while turn.batches or (turn := _next_round(turn, ledgers, goal, hands_over)).batches:
+        while turn.batches or (
+            not pauses(ledgers[-1]) and (turn := _next_round(turn, ledgers, goal, hands_over)).batches
+        ):
             corridors = [problem.corridors[index] for index in turn.unfinished]
             proposal = twists.only(twists.reach[:, 0] >= corridors[0].level)
             for found in sample(problem, corridors, proposal, turn.batches, run):

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxq.estimation.closure import LARGEST_RATIO, Closure, Ledger, closure_for, disagreement
-from jaxq.estimation.polishing import polished
+from jaxq.estimation.evidence import Evidence
+from jaxq.estimation.polishing import polished, repays_polish
 from jaxq.estimation.problem import Corridor, TunableProblem
 from jaxq.estimation.run import OutOfTime, Run
 from jaxq.estimation.stopping import Goal, gather, shortcomings
@@ -50,6 +51,7 @@ class _Strata:
     goal: Goal
     run: Run
     is_plain: bool
+    is_polished: bool = False
     lower: list[Stage] = dataclasses.field(default_factory=list)
     stages: list[Stage] = dataclasses.field(default_factory=list)
 
@@ -78,7 +80,16 @@ class _Strata:
             return
         *rungs, stage = climb(self.problem, first, self.run, warm if len(corridors) == 1 else None)
         self.lower = [rung for rung in rungs if rung.corridor.level >= corridors[0].level]
-        self.stages = [polished(self.problem, stage, self.goal.relative_std_error, self.run)]
+        self.stages = [stage]
+        if self._needs_polish(stage.pilot):
+            self._polish(stage.pilot)
+
+    def _needs_polish(self, evidence: Evidence) -> bool:
+        return not (self.is_plain or self.is_polished) and repays_polish(evidence, self.goal.relative_std_error)
+
+    def _polish(self, evidence: Evidence) -> None:
+        stage = self.stages[0]._replace(pilot=evidence)
+        self.stages[0], self.is_polished = polished(self.problem, stage, self.goal.relative_std_error, self.run), True
 
     def _deepen(self) -> None:
         level, depth, _ = self.stages[-1].corridor
@@ -124,7 +135,19 @@ class _Strata:
 
     def _gather(self) -> list[Ledger]:
         ledgers = [Ledger(self._closure(corridor)) for corridor in self.problem.corridors]
-        return gather(self.problem, self.mixture(ledgers[-1].closure), ledgers, self.goal, self.run, hands_over=True)
+
+        def is_costly(top: Ledger) -> bool:
+            return len(self.stages) == len(ledgers) == 1 and self._needs_polish(top.total)
+
+        for _ in range(2):
+            mixture = self.mixture(ledgers[-1].closure)
+            gather(self.problem, mixture, ledgers, self.goal, self.run, hands_over=True, pauses=is_costly)
+            if not (is_costly(ledgers[-1]) and shortcomings(ledgers[-1], self.goal)):
+                break
+            # The paths so far still count. To drop them just when they show a large weight would bias the answer.
+            with contextlib.suppress(OutOfTime):
+                self._polish(ledgers[-1].total)
+        return ledgers
 
     def mixture(self, closure: Closure | None) -> Twists:
         """Paths in Neyman's proportion for the strata, and for each lower level as many as it needs by itself."""

@@ -134,6 +134,11 @@ def ends_exposure_totals(summed: np.ndarray, rows: int) -> tuple[np.ndarray, np.
     return ends, np.maximum(total - stops * EDGES, 0.0) + passed * WIDTHS, summed[3 * rows * BINS : -1]
 
 
+def draw_counts(features: np.ndarray, rows: int) -> np.ndarray:
+    """For each row of `features`, the number of draws that ended."""
+    return features[:, : rows * BINS].sum(1)
+
+
 def feature_coefficients(factors: np.ndarray, per_total: np.ndarray, constant: np.ndarray) -> np.ndarray:
     """For each twist, the vector whose product with a path's features is the log of its density ratio."""
     binned = [np.log(factors), factors * EDGES - _knots(factors), 1 - factors]
