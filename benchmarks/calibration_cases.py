@@ -60,6 +60,7 @@ LOSS, TWIST = jq.Loss(), "hazard_twist"
 EXAMPLE, PARETO = sources(10, 2, 1.3, 1 / 0.012), sources(10, 2, 2.5, 10)
 RARE_HEAVY = jq.Mixture(weights=[1 - 1e-6, 1e-6], components=[lomax(5, 4), lomax(1.5)])
 TWO_WAYS = memoryless(20, 1, 2.5, 1) + memoryless(2, 2, 200, 4)
+SELDOM = memoryless(20, 1, 2.5, 1) + memoryless(3, 2, 1e7, 6)
 FLOWS = jq.Flows(5, exponential(), 1)
 
 FAMILIES = {
@@ -95,6 +96,7 @@ FAMILIES = {
         Case("Lomax(4), loss at load 0.93", one_source(lomax(4), 0.93, 120), LOSS),
         Case("Lomax(5), loss", one_source(lomax(5), 0.5, 3000), LOSS),
         Case("Lomax(2.5), loss at load 0.98", one_source(lomax(2.5), 0.98, 300), LOSS),
+        Case("Lomax(2.5), seldom on", one_source(lomax(2.5), 1e-6), jq.Tail(30), TWIST),
         heavy_off(1.5, 1.0, 40),
         heavy_off(1.05, 0.5, 25),
     ],
@@ -105,6 +107,7 @@ FAMILIES = {
         Case("20 sources at 1e-9 scale", jq.FluidQueue(memoryless(20, 1e-9, 2.5e-9, 1), 8.5), jq.Tail(1e-8)),
         Case("two classes that compete", jq.FluidQueue(TWO_WAYS, 11.5, 5), LOSS),
         Case("a rare class that takes over", jq.FluidQueue(TWO_WAYS, 11.5, 25), LOSS),
+        Case("one that is seldom on", jq.FluidQueue(SELDOM, 9.5), jq.Tail(15)),
         Case("a chain with a state of no drift", jq.FluidQueue(CYCLE, 2, 60), LOSS),
         Case("the same, tilted", jq.FluidQueue(CYCLE, 2), jq.Tail(80)),
         Case("flows", jq.FluidQueue(FLOWS, 8.5, 35), LOSS),
@@ -121,6 +124,7 @@ FAMILIES = {
         Case("Lomax(3) jumps, loss at load 0.9", jq.FluidQueue(jobs(lomax(3, 2), 0.9), 1, 500), LOSS),
         Case("Lomax(1.1) jumps, loss", jq.FluidQueue(jobs(lomax(1.1), 0.02), 1, 1000), LOSS),
         Case("a rare, heavier class", jq.FluidQueue(jobs(exponential(), 0.5) + jobs(lomax(2), 1e-7), 1, 36), LOSS),
+        Case("capped jumps, two or three", jq.FluidQueue(jobs(jq.Capped(base=lomax(2.8), cap=100), 0.3), 1, 195), LOSS),
         Case("stable(1.7)", jq.FluidQueue(jq.Stable(alpha=1.7, beta=1), 1), jq.Tail(1000)),
     ],
     "Tandems": [

@@ -88,7 +88,10 @@ class OnOffStream(Stream):
         for i, (own, sources) in enumerate(zip(long, self.classes, strict=True)):
             share, cycle = min(own.first / sources.count, _SURE), float(sources.on.mean + sources.off.mean)
             chances[i] += share * (1 - chances[i])
-            factors[0, i, 1] = long_with_chance(min(own.later_rate * cycle / sources.count, 0.5), own.later_hazard)
+            per_cycle = own.later_rate * cycle / sources.count
+            factors[0, i, 1] = long_with_chance(min(per_cycle, 0.5), own.later_hazard)
+            # Sources that are seldom on must also be woken early.
+            factors[1, i, 0, 0] = max(2 * per_cycle, 1.0)
             factors[1, i, 1] = long_with_chance(share / chances[i], own.first_hazard)
         return factors.reshape(-1, BINS), chances
 

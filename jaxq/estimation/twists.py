@@ -92,8 +92,12 @@ def fit(paths: np.ndarray, weights: np.ndarray, rows: int, dials: Dials, least_f
     # einsum, unlike BLAS, leaves no spinning threads to compete with the kernels.
     ends, exposure, totals = ends_exposure_totals(np.einsum("p,pf->f", weights, paths), rows)
     ends, factors, prior = _denoised(ends, exposure), np.empty_like(ends), np.ones(len(ends))
+    pseudo = np.full_like(ends, _PSEUDO_EXPOSURE)
+    # Draws that clearly must end at once, as the off period of a rare source may, have next to no exposure.
+    is_cut_short = ends[:, 0] > 3 + 20 * exposure[:, 0]
+    pseudo[is_cut_short, 0] = np.clip(exposure[is_cut_short, 0], 1e-25, _PSEUDO_EXPOSURE)
     for j in range(BINS):
-        fitted = (ends[:, j] + _PSEUDO_EXPOSURE * prior) / (exposure[:, j] + _PSEUDO_EXPOSURE)
+        fitted = (ends[:, j] + pseudo[:, j] * prior) / (exposure[:, j] + pseudo[:, j])
         factors[:, j] = np.maximum(fitted, least_factor)
         # A lengthening carries on into bins with no data, ready for a higher level. A shortening does not, because
         # it would give huge weights to the rare long draws.
