@@ -15,6 +15,7 @@ from jaxq.estimation.inputs import Inputs, inputs_of
 from jaxq.estimation.problem import Corridor, Ties, Tilt, TunableProblem
 from jaxq.estimation.streams import MarkovStream
 from jaxq.estimation.twists import Twists, mix, single
+from jaxq.estimation.ways import likeliest_ways
 from jaxq.kernels.course import Noise, Upstream, on_course
 from jaxq.kernels.passage import Batch
 from jaxq.kernels.twist import BINS
@@ -36,6 +37,13 @@ class LinkProblem(TunableProblem):
 
     inputs: Inputs
     gap: float
+
+    @functools.cached_property
+    def takes_one_long_draw(self) -> bool:
+        if self.restarts or not fluid_parts(self.inputs.queue.traffic):
+            return self.restarts
+        ways = likeliest_ways(self.inputs.queue, max(self.corridors[-1].level, 1e-6 * self.burst), self.horizon)
+        return bool(ways) and ways[0].long.sum() == 1
 
     def walk_for(self, walk: Walk, corridor: Corridor) -> Walk:
         horizon, noise = self.horizon_for(corridor), None

@@ -124,6 +124,11 @@ class TunableProblem(Problem):
         """About how far S can sink before the horizon."""
         return max(self.sinking, 0.0) * self.horizon if self.horizon < math.inf else math.inf
 
+    @property
+    def takes_one_long_draw(self) -> bool:
+        """Whether a single long period or large jump may be the likeliest way to the top level."""
+        return self.restarts
+
     def horizon_for(self, corridor: Corridor) -> float:
         """A lower level, as tuning uses, gets less time in proportion. Its paths then need the same drift."""
         return self.horizon * (corridor.level / top if (top := self.corridors[-1].level) else 1.0)

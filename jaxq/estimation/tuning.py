@@ -15,6 +15,7 @@ from jaxq.kernels.passage import BATCH
 
 _DEFENSIVE_SHARE = 0.2
 _HEDGED_SHARE = 0.35
+_LATE_SHARE = 0.3
 _BATCHES = 2
 _TEMPERED_NUMBER = 100
 _ENOUGH_TO_RISE = 40
@@ -64,9 +65,8 @@ def tune(
     else:
         tuned, pilot, cost = _refitted(problem, corridor, tuned, defences, run, enough, rounds)
         bookmark.keep(factors=tuned.factors[0], settings=tuned.settings[0], pilot=pilot.state(), events_per_path=cost)
-    return Stage(
-        corridor, tuned, _defended(problem, tuned, defences).up_to(corridor.level, corridor.depth), pilot, cost
-    )
+    proposal = _defended(problem, corridor, tuned, defences).up_to(corridor.level, corridor.depth)
+    return Stage(corridor, tuned, proposal, pilot, cost)
 
 
 def _refitted(
@@ -76,13 +76,8 @@ def _refitted(
     paths: list[np.ndarray] = []
     weights: list[np.ndarray] = []
     for _ in range(rounds):
-        steps_before, pilot = run.steps, Evidence()
-        batches = [
-            hits
-            for (hits,) in sample(
-                problem, [corridor], _defended(problem, tuned, defences), _BATCHES, run, features=True
-            )
-        ]
+        steps_before, pilot, proposal = run.steps, Evidence(), _defended(problem, corridor, tuned, defences)
+        batches = [hits for (hits,) in sample(problem, [corridor], proposal, _BATCHES, run, features=True)]
         log_values = np.concatenate([hits.log_values for hits in batches])
         pilot.add(_BATCHES * BATCH, log_values)
         if len(log_values) < 2:
@@ -97,7 +92,11 @@ def _refitted(
     return tuned, pilot, (run.steps - steps_before) / pilot.paths
 
 
-def _defended(problem: TunableProblem, tuned: Twists, defences: Twists) -> Twists:
+def _defended(problem: TunableProblem, corridor: Corridor, tuned: Twists, defences: Twists) -> Twists:
+    if corridor.depth == 0 and problem.rows and problem.takes_one_long_draw:
+        # That draw is either a first or a later one. A twist fitted to both cases seldom draws the second.
+        late = np.where([[row.is_excess] for row in problem.rows], 1.0, tuned.factors[0])
+        tuned = mix((1 - _LATE_SHARE, tuned), (_LATE_SHARE, single(late, tuned.settings[0])))
     if np.any((hedge := problem.dials.hedged(tuned.settings[0])) != tuned.settings[0]):
         tuned = mix((1 - _HEDGED_SHARE, tuned), (_HEDGED_SHARE, single(tuned.factors[0], hedge)))
     return mix((1 - _DEFENSIVE_SHARE, tuned), (_DEFENSIVE_SHARE, defences))
