@@ -17,6 +17,7 @@ lint: .venv/.dev
 
 examples: .venv/.dev
 	cd examples && for name in finite_buffer stair_wave waiting_time reserve multiplexer correlation shaping conjecture frontier measured; do ../$(BIN)/python $$name.py || exit 1; done
+	$(BIN)/pytest -q -n 2 -m manual
 
 bench: .venv/.bench
 	$(BIN)/python benchmarks/run.py

@@ -139,8 +139,9 @@ def jump_loss(rng, twist, paths, horizon, arrival_rate, alpha, capacity, buffer)
     losses, events, weight, inverse_alpha, mean_gap = np.zeros(paths), 0, 0.0, 1 / alpha, 1 / arrival_rate
     for path in range(paths):
         now, backlog, lost = 0.0, 0.0, 0.0
-        while (now := now + (gap := mean_gap * rng.standard_exponential())) < horizon:
-            draw, gain = hazard(rng, twist, 0)
+        while now < horizon:
+            gap, (draw, gain) = mean_gap * rng.standard_exponential(), hazard(rng, twist, 0)
+            now += gap
             backlog = max(backlog - capacity * gap, 0.0) + np.exp(draw * inverse_alpha)
             lost, backlog = lost + max(backlog - buffer, 0.0), min(backlog, buffer)
             events, weight = events + 1, weight + gain

@@ -1,8 +1,11 @@
 import doctest
 import re
 import shlex
+import shutil
 from pathlib import Path
 
+import dpkt
+import numpy as np
 import pytest
 
 import jaxq as jq
@@ -16,6 +19,7 @@ def snippets(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page, "python")], ids=lambda page: page.name)
 def test_python_snippets_run(page):
     names = {}
@@ -36,13 +40,28 @@ def test_scenario_snippets_load(tmp_path):
 
 
 COMMANDS = [
-    line for page in PAGES for text in snippets(page, "sh") for line in re.findall("^jaxq (.* examples/.*)", text, re.M)
+    line
+    for page in PAGES
+    for text in snippets(page, "sh")
+    for line in re.findall("^jaxq (.*)", text.replace("\\\n", ""), re.MULTILINE)
 ]
 
 
+@pytest.fixture
+def users_folder(tmp_path, monkeypatch):
+    """The examples, and some Poisson packets as a capture and as Wireshark exports them."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples", "examples")
+    rng = np.random.default_rng(0)
+    packets = list(zip(np.cumsum(rng.exponential(1e-4, 20_000)), rng.choice([64, 576, 1500], 20_000), strict=True))
+    Path("packets.csv").write_text("Time,Length\n" + "".join(f"{time},{size}\n" for time, size in packets))
+    with open("packets.pcap", "wb") as file:
+        dpkt.pcap.Writer(file).writepkts((time, bytes(int(size))) for time, size in packets)
+
+
+@pytest.mark.manual
 @pytest.mark.parametrize("line", COMMANDS)
-def test_commands_on_the_examples_run(line, monkeypatch):
-    monkeypatch.chdir(ROOT)
+def test_commands_run(line, users_folder):
     with pytest.raises(SystemExit) as stopped:
         main(shlex.split(line, comments=True))
     assert stopped.value.code == 0

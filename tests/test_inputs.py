@@ -91,3 +91,24 @@ assert before.items() <= jax.config.values.items()
 assert jax.numpy.ones(1).dtype == "float32"
 """
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+def test_the_callers_precision_changes_no_answer():
+    link = jq.FluidQueue(jq.OnOff(jq.Pareto(alpha=1.3, minimum=1), jq.Exponential(mean=83.3), 2, 10), 5, 100)
+    answers = []
+    for is_double in (False, True):
+        with jax.enable_x64(is_double):
+            formula = jq.asymptotic(link, jq.Loss())
+            assert formula.dtype == ("float64" if is_double else "float32")
+            answers.append([jq.estimate(link, jq.Loss()).value, float(formula)])
+    assert answers[0] == pytest.approx(answers[1], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("on", "off", "field"), [(1e-30, 1, "traffic.on.mean"), (1, 1e30, "traffic.off.mean"), (1, 1e-14, "OnOff.off")]
+)
+def test_scales_that_the_kernels_cannot_hold_are_refused(on, off, field):
+    link = jq.FluidQueue(jq.OnOff(jq.Exponential(mean=on), jq.Exponential(mean=off), 2), 1, 1)
+    with pytest.raises(jq.InputError) as refusal:
+        jq.estimate(link, jq.Loss())
+    assert refusal.value.field == field

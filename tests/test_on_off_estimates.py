@@ -177,3 +177,16 @@ def test_a_period_of_no_length_keeps_its_source(x64):
         return walk.ahead(state)[0]
 
     assert next_time(draws) == near([1.0])
+
+
+def test_a_source_that_is_seldom_on_may_wake_late():
+    link = jq.FluidQueue(exponential_sources(17) + exponential_sources(3, 2, 1e7, 6), 9.5)
+    assert_agrees(jq.estimate(link, jq.Tail(15), rel_error=0.03), jq.exact(link, jq.Tail(15)).value)
+
+
+def test_the_deep_tail_keeps_its_variance_down():
+    """Three sources at once, two for much longer, and two with a late third all matter."""
+    link = jq.FluidQueue(pareto_sources(2.5, 10), 6.2, 3000)
+    answer = jq.estimate(link, jq.Loss())
+    assert answer.reliable
+    assert answer.paths * (answer.std_error / answer.value) ** 2 < 50

@@ -11,8 +11,12 @@ from jaxq.estimation.runner import CHUNK, STEPS_PER_CALL, Halves, Runner, check_
 from jaxq.kernels import lindley
 from jaxq.kernels.devices import lane_count, on_cpu
 from jaxq.kernels.sampler import Sampler
-from jaxq.machines.cores import core_count, stop_if_abandoned
+from jaxq.machines.cores import stop_if_abandoned
+from jaxq.machines.hosts import team_cores
 from jaxq.model.measures import Measure
+
+# With so little state in a lane, a CPU runs this many a third faster than its usual number.
+_WIDE = 256
 
 
 @dataclasses.dataclass
@@ -20,15 +24,16 @@ class LindleyRunner(Runner):
     laws: tuple[Sampler, Sampler]
 
     def width(self, paths: int) -> int:
+        if not on_cpu() or paths < _WIDE * team_cores():
+            return lane_count() * jax.local_device_count()
         # A short path costs less than a call, so with many paths one call runs a row of tiles.
-        tiles = 32 if on_cpu() and paths >= 128 * lane_count() * core_count() else 1
-        return tiles * lane_count() * jax.local_device_count()
+        return (8 if paths >= 32 * _WIDE * team_cores() else 1) * _WIDE * jax.local_device_count()
 
     def ties(self, measure: Measure) -> Ties:
         return lindley_ties(self.queue, measure)
 
     def halves(self, path: np.ndarray, levels: np.ndarray | None) -> Halves:
-        tiles = path.reshape(-1, lane_count())
+        tiles = path.reshape(-1, min(len(path) // jax.local_device_count(), max(lane_count(), _WIDE)))
         lanes, totals = lindley.empty(tiles, np.size(levels)), []  # type: ignore[arg-type]
         chunk = int(5 * STEPS_PER_CALL / len(path))
         for start, end in ((0, self.middle), (self.middle, self.horizon)):

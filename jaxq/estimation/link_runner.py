@@ -15,8 +15,9 @@ from jaxq.estimation.problem import Ties
 from jaxq.estimation.runner import CHUNK, STEPS_PER_CALL, Halves, Runner, check_length
 from jaxq.kernels import forward
 from jaxq.kernels.course import Course, Noise, on_course
-from jaxq.kernels.devices import lane_count
+from jaxq.kernels.devices import lane_count, on_cpu
 from jaxq.machines.cores import stop_if_abandoned
+from jaxq.machines.hosts import team_cores
 from jaxq.model.levy import Stable, levy_parts
 from jaxq.model.measures import Measure, has_horizon, is_loss, level_of
 from jaxq.model.queues import Link, SlottedQueue, trace_of
@@ -42,7 +43,10 @@ class LinkRunner(Runner):
         return BOUNDARY_BIAS * _CUTOFF * has_stable_input(self.queue)
 
     def width(self, paths: int) -> int:
-        return lane_count(self.walk.clocks) * jax.local_device_count()
+        lanes = lane_count(self.walk.clocks)
+        # A few clocks leave room in a CPU's cache for twice the lanes, which run a tenth faster.
+        is_roomy = on_cpu() and 0 < self.walk.clocks <= 16 and paths >= 2 * lanes * team_cores()
+        return (1 + is_roomy) * lanes * jax.local_device_count()
 
     def ties(self, measure: Measure) -> Ties:
         return link_ties(measure, self.burst, self.queue.buffer)

@@ -59,6 +59,11 @@ def gathered(topic: str, own: Any) -> list[Any]:
     return list(said)
 
 
+def team_cores() -> int:
+    """The cores of all the processes together."""
+    return sum(gathered("cores", core_count()))
+
+
 def from_first(topic: str, function: Callable[[], Any]) -> Any:
     """What `function` gives or raises in the first process."""
     if _team.get().processes == 1:

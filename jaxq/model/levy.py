@@ -116,7 +116,7 @@ class Stable(Levy):
     def _intensity(self, sign: int) -> Array:
         """Jumps of this sign and a size above x come at this rate times x^−alpha."""
         constant = (1 - self.alpha) / jnp.cos(jnp.pi * self.alpha / 2) * jnp.exp(-gammaln(2 - self.alpha))
-        return constant * (1 + sign * self.beta) / 2 * self.scale**self.alpha
+        return constant * (1 + sign * self.beta) / 2 * jnp.power(self.scale, self.alpha)
 
     def _log_jump_excess(self, level: Any) -> Array:
         return safe_log(self._intensity(1) / (self.alpha - 1)) + (1 - self.alpha) * jnp.log(jnp.maximum(level, 1e-30))

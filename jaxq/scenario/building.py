@@ -148,5 +148,8 @@ def kind_of(where: str, table: Any, kinds: dict[str, type[Model]]) -> type[Model
         )
     if "kind" not in table:
         raise InputError(f"{where}.kind", "it is missing", f"Add one of: {', '.join(kinds)}")
+    # Both "lognormal" and "log_normal" are natural.
+    if joined := [kind for name, kind in kinds.items() if name.replace("_", "") == table["kind"]]:
+        return joined[0]
     check_choice(f"{where}.kind", table["kind"], kinds)
     return kinds[table["kind"]]
