@@ -61,6 +61,7 @@ EXAMPLE, PARETO = sources(10, 2, 1.3, 1 / 0.012), sources(10, 2, 2.5, 10)
 RARE_HEAVY = jq.Mixture(weights=[1 - 1e-6, 1e-6], components=[lomax(5, 4), lomax(1.5)])
 TWO_WAYS = memoryless(20, 1, 2.5, 1) + memoryless(2, 2, 200, 4)
 SELDOM = memoryless(20, 1, 2.5, 1) + memoryless(3, 2, 1e7, 6)
+RARE_STATE = jq.MarkovFluid([[-1, 1, 0], [2, -2 - 1e-8, 1e-8], [0.05, 0, -0.05]], [0, 3, 4])
 FLOWS = jq.Flows(5, exponential(), 1)
 
 FAMILIES = {
@@ -97,6 +98,7 @@ FAMILIES = {
         Case("Lomax(5), loss", one_source(lomax(5), 0.5, 3000), LOSS),
         Case("Lomax(2.5), loss at load 0.98", one_source(lomax(2.5), 0.98, 300), LOSS),
         Case("Lomax(2.5), seldom on", one_source(lomax(2.5), 1e-6), jq.Tail(30), TWIST),
+        Case("capped, two bursts or three", one_source(jq.Capped(base=lomax(2.5), cap=100), 0.5), jq.Tail(190), TWIST),
         heavy_off(1.5, 1.0, 40),
         heavy_off(1.05, 0.5, 25),
     ],
@@ -108,6 +110,7 @@ FAMILIES = {
         Case("two classes that compete", jq.FluidQueue(TWO_WAYS, 11.5, 5), LOSS),
         Case("a rare class that takes over", jq.FluidQueue(TWO_WAYS, 11.5, 25), LOSS),
         Case("one that is seldom on", jq.FluidQueue(SELDOM, 9.5), jq.Tail(15)),
+        Case("a chain with a rare, long state", jq.FluidQueue(RARE_STATE, 2, 20), LOSS),
         Case("a chain with a state of no drift", jq.FluidQueue(CYCLE, 2, 60), LOSS),
         Case("the same, tilted", jq.FluidQueue(CYCLE, 2), jq.Tail(80)),
         Case("flows", jq.FluidQueue(FLOWS, 8.5, 35), LOSS),

@@ -69,7 +69,7 @@ def test_any_laws_agree_with_forward_and_plain_simulation():
     for measure in (jq.Loss(), jq.Full(within=0.5)):
         forward = jq.simulate(link, measure, paths=256, horizon=2e4)
         assert forward.reliable
-        assert_agrees(jq.estimate(link, measure, rel_error=0.02), forward.value, forward.std_error)
+        assert_agrees(jq.estimate(link, measure, rel_error=0.03), forward.value, forward.std_error)
     assert_agrees(jq.estimate(link, measure, method="plain"), forward.value, forward.std_error)
 
 

@@ -15,8 +15,9 @@ from jaxq.estimation.problem import Corridor
 from jaxq.estimation.streams import Long, Stream
 from jaxq.estimation.twists import Twists, longer_waits, mix, single
 from jaxq.estimation.ways import likeliest_ways
-from jaxq.kernels.sampler import hazard_of
+from jaxq.kernels.sampler import hazard_of, knots_of
 from jaxq.model.bursts import burst_classes
+from jaxq.model.distribution import TailKind
 from jaxq.model.levy import fluid_parts
 
 _MOST_LATE_WAYS = 2
@@ -60,6 +61,25 @@ def burst_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: 
             own = [Long(first[i], first_hazards[i][rank], later[i], later_hazards[i][rank]) for i in range(len(long))]
             # Formulas can misjudge a way by orders of magnitude, so the shares are much flatter than the terms.
             parts.append((math.exp(0.2 * (way.merit - ways[0].merit)), overflowing(inputs.streams, own, way.theta)))
+    return mix(*parts) if parts else None
+
+
+def capped_defences(
+    inputs: Inputs, corridor: Corridor, rise: float, least_time: float, horizon: float
+) -> Twists | None:
+    """Bursts that are heavy-tailed up to a cap may have to come in waves, each soon after the last."""
+    classes, headroom, parts = burst_classes(inputs.queue.traffic), max(inputs.headroom, 0.0), []
+    for i, bursts in enumerate(classes):
+        if bursts._duration._tail_kind() != TailKind.CAPPED:
+            continue
+        cap, at_once = knots_of(bursts._duration).values[-1], headroom // float(bursts._lift) + 1
+        if at_once > bursts._most_active or (at_once * bursts._lift - headroom) * cap > 2 * rise:
+            continue
+        first, later = (tilting.hazard_below(knots_of(bursts._duration, own), cap / 2) for own in (True, False))
+        for pace in (at_once / cap, 4 * at_once / cap):
+            long = [Long(0, 0, 0, 0)] * len(classes)
+            long[i] = Long(at_once * (corridor.shallowest <= 0), first, pace, later)
+            parts.append((1.0, overflowing(inputs.streams, long, 0.0)))
     return mix(*parts) if parts else None
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 _KEPT = 300
 # In units of the mean: about what a path weighs that only a defensive twist draws.
-_UNSEEN_WEIGHT = 25
+_UNSEEN_WEIGHT = 50
 _LEAST_EFFECTIVE_NUMBER = 100
 _WORST_TAIL_INDEX = 0.7
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxq.asymptotics.guide import tail_shape
 from jaxq.estimation import tilting
-from jaxq.estimation.defences import burst_defences, levy_defences, overflowing
+from jaxq.estimation.defences import burst_defences, capped_defences, levy_defences, overflowing
 from jaxq.estimation.dials import Panel
 from jaxq.estimation.inputs import Inputs, inputs_of
 from jaxq.estimation.problem import Corridor, Ties, Tilt, TunableProblem
@@ -66,7 +66,8 @@ class LinkProblem(TunableProblem):
     def defences(self, corridor: Corridor) -> Twists:
         rise = max(corridor.level + max(corridor.shallowest, 0.0), 1e-6 * self.burst)
         times = corridor.level / self.gap, self.horizon_for(corridor)
-        found = (defences(self.inputs, corridor, rise, *times) for defences in (burst_defences, levy_defences))
+        kinds = burst_defences, capped_defences, levy_defences
+        found = (defences(self.inputs, corridor, rise, *times) for defences in kinds)
         parts = [(1.0, twists) for twists in found if twists]
         return mix(*parts) if parts else self.opening()
 

@@ -22,6 +22,7 @@ from jaxq.model.markov import Markov, markov_sources
 from jaxq.model.traffic import Traffic, parts_of
 
 _SURE = 0.98
+_ORDINARY = 0.25
 _TILTS = 224
 
 
@@ -148,8 +149,8 @@ class MarkovStream(Stream):
         return np.column_stack([first, log_promise, per_stay, per_work]), np.zeros(len(settings))
 
     def hedged(self, settings: np.ndarray) -> np.ndarray:
-        """The other rung with the same tilt."""
-        return np.append(int(settings[0]) ^ 1, settings[1:])
+        """The other rung with the same tilt, and some ordinary starts, from which a rare phase may be entered late."""
+        return np.append(int(settings[0]) ^ 1, (1 - _ORDINARY) * settings[1:] + _ORDINARY * self.nominal[1:])
 
     def fit(self, totals: np.ndarray, paths: float) -> np.ndarray:
         chances = (totals[: len(self.walk.rates)] + PSEUDO_PATHS * self.nominal[1:]) / (paths + PSEUDO_PATHS)
