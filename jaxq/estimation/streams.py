@@ -23,6 +23,8 @@ from jaxq.model.traffic import Traffic, parts_of
 
 _SURE = 0.98
 _ORDINARY = 0.25
+# A difference in log likelihood, per path, that costs next to no variance.
+_AS_GOOD = 0.05
 _TILTS = 224
 
 
@@ -155,7 +157,9 @@ class MarkovStream(Stream):
     def fit(self, totals: np.ndarray, paths: float) -> np.ndarray:
         chances = (totals[: len(self.walk.rates)] + PSEUDO_PATHS * self.nominal[1:]) / (paths + PSEUDO_PATHS)
         rungs = np.column_stack([np.arange(2 * _TILTS), np.tile(chances, (2 * _TILTS, 1))])
-        return rungs[np.argmax(np.einsum("rf,f->r", self.coefficients(rungs)[0], totals))]
+        # If the paths all keep to one phase, any high tilt fits. The mildest still draws those that leave it early.
+        likelihoods = np.einsum("rf,f->r", self.coefficients(rungs)[0], totals)
+        return rungs[np.argmax(likelihoods >= likelihoods.max() - _AS_GOOD * paths)]
 
     def starting_high(self, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chances = special.softmax(np.log(self.nominal[1:]) + tilts[:, None] * self.walk.rates, axis=1)
