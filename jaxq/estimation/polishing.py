@@ -5,6 +5,7 @@ shares are those that minimise the variance.
 """
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -62,10 +63,8 @@ def _in_rounds(problem: TunableProblem, stage: Stage, relative_error: float, run
     proposal, evidence = stage.proposal, stage.pilot
     drawn: list[tuple[float, Twists]] = []
     features, log_scores = np.empty((0, proposal.coefficients(problem.dials).shape[1])), np.empty(0)
-    for number, batches in enumerate(_ROUNDS):
-        if 2 * features.size > _MOST_FEATURES or not (
-            number == 0 or repays_polish(evidence, relative_error, sum(_ROUNDS[: number + 1]))
-        ):
+    for batches, in_all in zip(_ROUNDS, itertools.accumulate(_ROUNDS), strict=True):
+        if 2 * features.size > _MOST_FEATURES or not repays_polish(evidence, relative_error, in_all):
             break
         found = [hits for (hits,) in sample(problem, [stage.corridor], proposal, batches, run, features=True)]
         rows = np.concatenate([hits.features for hits in found if hits.features is not None])
