@@ -11,7 +11,7 @@ from pathlib import Path
 from harness import Row, timed
 
 PROBE = """
-import json, os, resource, sys, time
+import json, os, re, sys
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
 import jaxq as jq
 from models import sources
@@ -19,10 +19,13 @@ LINK = jq.FluidQueue(sources(10, 2, 1.3, 83.3), 5, 1000)
 size, seconds = float(sys.argv[2]), []
 for _ in range(int(sys.argv[3])):
     seconds.append((answer := {call}).seconds)
-print(json.dumps([min(seconds), answer.paths, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000]))
+# Unlike getrusage, this leaves out the peak of the process that started this one.
+peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+print(json.dumps([min(seconds), answer.paths, peak / 1000]))
 """
-SIMULATE = "jq.simulate(LINK, jq.Loss(), paths=int(size), horizon=4e8 / size)"
+SIMULATE = "jq.simulate(LINK, jq.Loss(), paths=int(size), horizon=1e9 / size)"
 ESTIMATE = "jq.estimate(LINK, jq.Loss(), rel_error=size)"
+DEEP = "jq.estimate(jq.FluidQueue(sources(10, 2, 2.5, 10), 6.2, 3000), jq.Loss(), rel_error=size)"
 
 
 def probed(call, cores, size, repeats):
@@ -50,8 +53,13 @@ def start_up():
 
 def rows():
     yield from start_up()
-    for verb, call, small, large in (("simulate", SIMULATE, 1e4, 1e5), ("estimate", ESTIMATE, 0.02, 0.006)):
-        (one, *_), (two, paths, memory) = (probed(call, cores, large, 4) for cores in (1, 2))
-        _, fewer, less = probed(call, 2, small, 4)
-        yield Row(f"`{verb}` on two cores: seconds", two, "one core", one, one / two, 1.7)
+    for name, call, size in (
+        ("`simulate`, long paths", SIMULATE, 1024),
+        ("`estimate`, long paths", DEEP, 0.1),
+        ("`estimate`, paths of 50 events", ESTIMATE, 0.01),
+    ):
+        one, two = (probed(call, cores, size, 3)[0] for cores in (1, 2))
+        yield Row(f"{name}: seconds on two cores", two, "one core", one, one / two, 1.7)
+    for verb, call, sizes in (("simulate", SIMULATE, (1e4, 1e5)), ("estimate", ESTIMATE, (0.02, 0.006))):
+        (_, fewer, less), (_, paths, memory) = (probed(call, 2, size, 1) for size in sizes)
         yield Row(f"`{verb}`, {paths:,} paths: peak MB", memory, f"{fewer:,} paths", less, less / memory, 0.9)

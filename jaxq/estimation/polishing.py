@@ -21,7 +21,7 @@ from jaxq.kernels.passage import BATCH
 from jaxq.kernels.twist import draw_counts
 
 _ROUNDS = (4, 8, 16, 32)
-_SHARE_OF_THE_RUN = 0.25
+_SHARE_OF_THE_RUN = 0.5
 # Below this variance of one path, over the squared answer, there is little to gain.
 _GOOD_ENOUGH = 12.0
 _MOST_FEATURES = 1e7
@@ -54,7 +54,7 @@ def polished(problem: TunableProblem, stage: Stage, relative_error: float, run: 
 
 
 def repays_polish(evidence: Evidence, relative_error: float, batches: int = _ROUNDS[0]) -> bool:
-    """Whether a pilot of so many `batches` is a small part of the run that the `evidence` foretells."""
+    """Whether a pilot of so many `batches` is worth its part of the run that the `evidence` foretells."""
     variance = evidence.paths / max(evidence.effective_number, 1.0)
     return variance > _GOOD_ENOUGH and batches * BATCH < _SHARE_OF_THE_RUN * variance / relative_error**2
 
