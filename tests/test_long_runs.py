@@ -87,10 +87,11 @@ def test_ctrl_c_prints_the_estimate_so_far(tmp_path, capfd, moment, method):
             signal.raise_signal(signal.SIGINT)
 
     (tmp_path / "link.toml").write_text(LINK_SCENARIO)
+    handler = signal.getsignal(signal.SIGINT)
     with progress.watching(press), pytest.raises(SystemExit) as stopped:
         main(["estimate", str(tmp_path / "link.toml"), "--loss", "--rel-error", "1e-4", "--json"])
     found = json.loads(capfd.readouterr().out)
     assert (stopped.value.code, found["method"], found["reliable"]) == (3, method, False)
     assert found["notes"][0].startswith("Interrupted")
     assert found["value"] == pytest.approx(3.8e-5, rel=0.15)
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
