@@ -45,6 +45,7 @@ def sample(
 ) -> Iterator[list[Hits]]:
     """Batches in a fixed order. One counts only if all its paths finish: it is the long ones that overflow."""
     tables = jax.device_put(twist_tables(twists.factors, twists.settings))
+    coefficients = twists.coefficients(problem.dials)
     together = max(lane_count(problem.first_clocks) // passage.BATCH, 1) * jax.local_device_count()
     first, topic = run.keys_used, run.name_for(batches, together)
 
@@ -52,7 +53,7 @@ def sample(
         keys = np.array([run.key(numbers[0] + place) for place in range(together)])
         while True:
             walk = problem.walk
-            load = _Load(problem.walk_for(walk, corridors[-1]), tables, keys, len(numbers), run)
+            load = _Load(problem.walk_for(walk, corridors[-1]), tables, coefficients, keys, len(numbers), run)
             try:
                 return _weighed(problem, corridors, twists, load, features)
             except _Overfull:
@@ -75,6 +76,7 @@ class _Load(NamedTuple):
 
     walk: Walk
     tables: TwistTables
+    coefficients: np.ndarray
     keys: np.ndarray
     wanted: int
     run: Run
@@ -100,7 +102,7 @@ def _weighed(
 ) -> list[tuple[list[Hits], int]]:
     """For each batch, its hits in each corridor and its steps. Paths pause at each level, to be weighed there."""
     load.check_time()
-    walk, coefficients = load.walk, twists.coefficients(problem.dials)
+    walk, coefficients = load.walk, load.coefficients
     choices = [np.random.default_rng(key).choice(len(twists), passage.BATCH, p=twists.shares) for key in load.keys]
     twist = np.concatenate(choices).astype(np.int32)
     is_wanted = np.arange(len(twist)) < load.wanted * passage.BATCH
