@@ -39,6 +39,8 @@ def test_each_link_gets_a_checked_design_and_one_shape_compiles_once(fleet):
     def watch(line):
         after_first.extend([len(compilations)] * line.startswith("link 2 "))
 
+    # What other tests compiled would hide a second compilation.
+    jax.clear_caches()
     jax.monitoring.register_event_duration_secs_listener(count)
     with progress.watching(watch):
         done = fleet(LINKS, simulate=True)

@@ -53,9 +53,10 @@ def solve_formula(
 
     The loop runs in Python, so that a search compiles its formula only once.
     """
-    trial = _first_trial(*bracket, start)
+    # NumPy's floats would compile apart from Python's.
+    trial = _first_trial(*map(float, bracket), float(start))
     while not trial.is_done:
-        trial = _next_trial(trial, *log_formula(axis, float(trial.log_size)), log_target, close)
+        trial = _next_trial(trial, *log_formula(axis, float(trial.log_size)), float(log_target), close)
     return float(trial.log_size)
 
 
