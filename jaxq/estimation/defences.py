@@ -4,6 +4,7 @@ Each aims at a `rise` of S that takes a time between `least_time` and `horizon`.
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from jaxq.estimation.levy_streams import LevyStream, Twist
 from jaxq.estimation.problem import Corridor
 from jaxq.estimation.streams import Long, Stream
 from jaxq.estimation.twists import Twists, longer_waits, mix, single
-from jaxq.estimation.ways import likeliest_ways
+from jaxq.estimation.ways import Way, likeliest_ways, tilted_ways
 from jaxq.kernels.sampler import hazard_of, knots_of
 from jaxq.model.bursts import burst_classes
 from jaxq.model.distribution import TailKind
@@ -27,9 +28,17 @@ _HALVINGS = 12
 
 
 def burst_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: float, horizon: float) -> Twists | None:
-    """The likeliest combinations of long bursts: running at time 0, or starting later if S has room to sink."""
-    if not fluid_parts(inputs.queue.traffic) or not (ways := likeliest_ways(inputs.queue, rise, horizon)):
+    """The likeliest combinations of long bursts, alone and beside a tilt of the light-tailed classes."""
+    if not fluid_parts(inputs.queue.traffic):
         return None
+    plain = likeliest_ways(inputs.queue, rise, horizon)
+    tilts = [own for stream in inputs.streams for own in stream.tilts]
+    groups = plain, tilted_ways(inputs.queue, tilts, plain, rise, least_time, horizon)
+    return evenly(_for_ways(inputs, corridor, ways, least_time, horizon) for ways in groups if ways)
+
+
+def _for_ways(inputs: Inputs, corridor: Corridor, ways: list[Way], least_time: float, horizon: float) -> Twists | None:
+    """Their long bursts are running at time 0, or start later if S has room to sink."""
     classes, has_sunk = burst_classes(inputs.queue.traffic), corridor.shallowest > 0
     wait = min(corridor.depth / inputs.headroom if inputs.headroom > 0 else 0.0, horizon)
     times = np.array([max(way.time, least_time) for way in ways])
@@ -45,8 +54,8 @@ def burst_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: 
         if rank == 0 and long.any():
             plans.append((long, np.full_like(long, pace / len(long))))
         last = long / max(long.sum(), 1.0)
-        if not has_sunk and long.any() and (long - last) @ lifts > inputs.headroom:
-            # If the others keep S rising by themselves, the last one may begin at any time.
+        if not has_sunk and long.any() and (way.theta or (long - last) @ lifts > inputs.headroom):
+            # If the others or a tilt keep S rising, the last one may begin at any time.
             plans.append((long - last, last * pace))
         if rank == 0 and long.any() and not has_sunk:
             # Even with no room to sink, short bursts can hold S up until the last long one begins.
@@ -127,6 +136,11 @@ def _levy_tilt(
     theta = tilting.root(growth, rise / 100, _HALVINGS)
     theta = max(theta, for_time(horizon)) if horizon < math.inf else theta
     return min(theta, for_time(least_time)) if least_time else theta
+
+
+def evenly(defences: Iterable[Twists | None]) -> Twists | None:
+    """An even mixture of those that there are."""
+    return mix(*parts) if (parts := [(1.0, twists) for twists in defences if twists]) else None
 
 
 def overflowing(

@@ -9,12 +9,12 @@ from scipy import special
 
 from jaxq.asymptotics.guide import tail_shape
 from jaxq.estimation import tilting
-from jaxq.estimation.defences import burst_defences, capped_defences, levy_defences, overflowing
+from jaxq.estimation.defences import burst_defences, capped_defences, evenly, levy_defences, overflowing
 from jaxq.estimation.dials import Panel
 from jaxq.estimation.inputs import Inputs, inputs_of
 from jaxq.estimation.problem import Corridor, Ties, Tilt, TunableProblem
 from jaxq.estimation.streams import MarkovStream
-from jaxq.estimation.twists import Twists, mix, single
+from jaxq.estimation.twists import Twists, single
 from jaxq.estimation.ways import likeliest_ways
 from jaxq.kernels.course import Noise, Upstream, on_course
 from jaxq.kernels.passage import Batch
@@ -67,9 +67,7 @@ class LinkProblem(TunableProblem):
         rise = max(corridor.level + max(corridor.shallowest, 0.0), 1e-6 * self.burst)
         times = corridor.level / self.gap, self.horizon_for(corridor)
         kinds = burst_defences, capped_defences, levy_defences
-        found = (defences(self.inputs, corridor, rise, *times) for defences in kinds)
-        parts = [(1.0, twists) for twists in found if twists]
-        return mix(*parts) if parts else self.opening()
+        return evenly(defences(self.inputs, corridor, rise, *times) for defences in kinds) or self.opening()
 
     def exact_tilt(self) -> Tilt | None:
         """For Markov sources alone: the θ at which their effective bandwidths fill the capacity."""

@@ -2,12 +2,14 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from jaxq.estimation.burst_tilts import BurstTilts, burst_tilts
 from jaxq.estimation.dials import PSEUDO_PATHS, Dials, fitted_rates
 from jaxq.estimation.problem import Row
 from jaxq.estimation.twists import long_with_chance
@@ -16,7 +18,7 @@ from jaxq.kernels.markov import Ladder, MarkovWalk, markov_walk
 from jaxq.kernels.on_off import OnOffWalk, on_off_walk
 from jaxq.kernels.twist import BINS
 from jaxq.kernels.walk import Walk
-from jaxq.model.bursts import Flows, OnOff
+from jaxq.model.bursts import Bursts, Flows, OnOff
 from jaxq.model.distribution import Distribution
 from jaxq.model.markov import Markov, markov_sources
 from jaxq.model.traffic import Traffic, parts_of
@@ -44,11 +46,16 @@ class Stream(Dials):
     """One walk of a link, and its twists. It may hold some `classes` of bursts."""
 
     walk: Walk | None
-    classes: Sequence[Traffic] = ()
+    classes: Sequence[Bursts] = ()
 
     @property
     def rows(self) -> list[Row]:
         return []
+
+    @functools.cached_property
+    def tilts(self) -> list[BurstTilts | None]:
+        """For each class."""
+        return [burst_tilts(bursts) for bursts in self.classes]
 
     @abc.abstractmethod
     def starting_high(self, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +63,15 @@ class Stream(Dials):
 
     @abc.abstractmethod
     def overflowing(self, long: Sequence[Long], theta: float) -> tuple[np.ndarray, np.ndarray]:
-        """The factors and the settings for a way to overflow: the `long` bursts of each class, and a tilt."""
+        """The factors and the settings for a way to overflow: each class's `long` bursts, or else a tilt."""
+
+    def _tilted(self, long: Sequence[Long], theta: float) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """The twists of the classes that can be tilted and have no long bursts."""
+        return {
+            i: tilts.twist(theta)
+            for i, own in enumerate(long)
+            if theta and not (own.first or own.later_rate) and (tilts := self.tilts[i])
+        }
 
     def with_room_for(self, settings: np.ndarray) -> Walk | None:
         return self.walk
@@ -96,6 +111,8 @@ class OnOffStream(Stream):
             # Sources that are seldom on must also be woken early.
             factors[1, i, 0, 0] = max(2 * per_cycle, 1.0)
             factors[1, i, 1] = long_with_chance(share / chances[i], own.first_hazard)
+        for i, twist in self._tilted(long, theta).items():
+            factors[:, i], chances[i : i + 1] = twist
         return factors.reshape(-1, BINS), chances
 
 
@@ -130,7 +147,10 @@ class FlowStream(Stream):
         first, first_hazard, later_rate, later_hazard = np.array(long).T
         settings = self.nominal + (added := np.append(first, later_rate))
         pairs = zip(np.roll(added / settings, len(long)), np.append(later_hazard, first_hazard), strict=True)
-        return np.array([long_with_chance(*pair) for pair in pairs]), settings
+        factors = np.array([long_with_chance(*pair) for pair in pairs])
+        for i, twist in self._tilted(long, theta).items():
+            factors[i :: len(long), None], settings[i :: len(long)] = twist
+        return factors, settings
 
     def with_room_for(self, settings: np.ndarray) -> Walk:
         return flow_walk(self.classes, settings[: len(self.classes)].sum())

@@ -24,6 +24,10 @@ def log_mgf(knots: Knots, theta: float) -> float:
     return float(log_sum(_log_masses(_from_zero(knots), theta)))
 
 
+def log_mgfs(knots: Knots, thetas: np.ndarray) -> np.ndarray:
+    return log_sum(_log_masses(_from_zero(knots), thetas[:, None]))
+
+
 def tilted_mean(knots: Knots, theta: float, power: int = 1) -> float:
     """E X^power under the tilt."""
     knots = _from_zero(knots)
@@ -78,11 +82,13 @@ def _log_tails(knots: Knots, theta: float) -> np.ndarray:
     return np.append(np.logaddexp.accumulate(_log_masses(knots, theta)[::-1])[::-1], -np.inf)
 
 
-def _log_masses(knots: Knots, theta: float) -> np.ndarray:
+def _log_masses(knots: Knots, theta: float | np.ndarray) -> np.ndarray:
     return _log_cell(knots.hazards[:-1], knots.values[:-1], np.diff(knots.hazards), np.diff(knots.values), theta)
 
 
-def _log_cell(hazard: np.ndarray, value: np.ndarray, rise: np.ndarray, width: np.ndarray, theta: float) -> np.ndarray:
+def _log_cell(
+    hazard: np.ndarray, value: np.ndarray, rise: np.ndarray, width: np.ndarray, theta: float | np.ndarray
+) -> np.ndarray:
     """log ∫ e^(θx) dF over a cell in which the hazard rises linearly."""
     growth = theta * width - rise
     size = np.maximum(np.abs(growth), 1e-300)

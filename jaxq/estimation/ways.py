@@ -6,17 +6,18 @@ import numpy as np
 from scipy import special
 
 from jaxq.asymptotics.guide import is_crowded, ways_of
+from jaxq.estimation.burst_tilts import BurstTilts
 from jaxq.kernels.sampler import hazard_of
 from jaxq.model.bursts import burst_classes
 from jaxq.model.queues import Link
 
-_MOST_WAYS = 6
+_MOST_WAYS, _MOST_TILTED_WAYS = 6, 3
 # A way whose formula is this much below the best, in logs, is left out.
 _HOPELESS = 25
 
 
 class Way(NamedTuple):
-    """The extra long bursts of each class, how long they must last, and the tilt of the Markov sources.
+    """The extra long bursts of each class, how long they must last, and the tilt of the other traffic.
 
     `merit` is the log of a formula for its part in the answer.
     """
@@ -40,6 +41,47 @@ def likeliest_ways(queue: Link, level: float, horizon: float) -> list[Way]:
     ranks = np.concatenate([distinct[:_MOST_WAYS], np.arange(len(order))[:3], np.unique(leaders, return_index=True)[1]])
     chosen = [i for i in order[np.unique(ranks)] if merit[i] > max(merit.max() - _HOPELESS, -1e20)]
     return [Way(long[i], time[i], theta[i], merit[i]) for i in chosen]
+
+
+def tilted_ways(
+    queue: Link, tilts: list[BurstTilts | None], ways: list[Way], level: float, least_time: float, horizon: float
+) -> list[Way]:
+    """Ways in which the classes that have `tilts` run high, alone or beside some of the long bursts of `ways`.
+
+    Each is at the time and the tilt that Chernoff's bound makes likeliest. The best comes first.
+    """
+    if not (ladders := {i: own for i, own in enumerate(tilts) if own}):
+        return []
+    classes, headroom = burst_classes(queue.traffic), float(queue.capacity - queue.mean_rate)
+    lift, active = np.array([(bursts._lift, bursts._mean_active) for bursts in classes]).T
+    ends = np.array([own.theta[[0, -1]] for own in ladders.values()])
+    theta = np.geomspace(ends.min(), ends.max(), 256)
+    surplus = np.zeros((len(classes), len(theta)))
+    for i, own in ladders.items():
+        # Beyond its last rung a class is tilted no further.
+        within = np.exp(np.interp(np.log(theta), np.log(own.theta), np.log(np.maximum(own.surplus, 1e-300))))
+        last_rate = np.diff(own.surplus[-2:]) / np.diff(own.theta[-2:])
+        surplus[i] = within * np.minimum(theta / own.theta[0], 1) ** 2 + last_rate * (theta - own.theta[-1]).clip(0)
+    time = np.clip(level / (abs(headroom) + lift.max()) * np.geomspace(0.03, 1e3, 128), least_time, horizon)
+    hazards = np.array([hazard_of(bursts._duration, True, time) for bursts in classes]).clip(max=1e30)
+
+    found = []
+    for long in _beside_a_tilt(ways, lift):
+        needed = level + time * (headroom - long @ lift)
+        bounds = time[:, None] * surplus[long == 0].sum(0) - needed[:, None] * theta
+        merits = bounds.min(1).clip(max=0) - long @ hazards + np.log(level / time)
+        best = np.argmax(merits)
+        if 0 < (rung := np.argmin(bounds[best])) < len(theta) - 1:
+            log_choices = np.sum(long * np.log(active) - special.gammaln(long + 1))
+            found.append(Way(long, time[best], theta[rung], merits[best] + log_choices))
+    return sorted(found, key=lambda way: -way.merit)[:_MOST_TILTED_WAYS]
+
+
+def _beside_a_tilt(ways: list[Way], lift: np.ndarray) -> np.ndarray:
+    """No long bursts, one of any class, or those of a way's leading class, in full or but for one."""
+    one, leading = np.eye(len(lift)), [(way.long, np.argmax(way.long * lift)) for way in ways]
+    own = [max(np.round(long[i]) - fewer, 0) * one[i] for long, i in leading for fewer in (0, 1)]
+    return np.unique([0 * lift, *one, *own], axis=0)
 
 
 def _terms(ways: Any, level: float) -> tuple[np.ndarray, ...]:
