@@ -32,8 +32,7 @@ def burst_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: 
     if not fluid_parts(inputs.queue.traffic):
         return None
     plain = likeliest_ways(inputs.queue, rise, horizon)
-    tilts = [own for stream in inputs.streams for own in stream.tilts]
-    groups = plain, tilted_ways(inputs.queue, tilts, plain, rise, least_time, horizon)
+    groups = plain, tilted_ways(inputs.queue, inputs.tilts, plain, rise, least_time, horizon)
     return evenly(_for_ways(inputs, corridor, ways, least_time, horizon) for ways in groups if ways)
 
 
@@ -46,6 +45,7 @@ def _for_ways(inputs: Inputs, corridor: Corridor, ways: list[Way], least_time: f
     later_times = 0.7 * np.array([way.time for way in ways])
     later_hazards = [hazard_of(bursts._duration, False, later_times) for bursts in classes]
     parts, lifts = [], np.array([float(bursts._lift) for bursts in classes])
+    is_untilted = np.array([own is None for own in inputs.tilts], bool)
     for rank, way in enumerate(ways):
         long, pace = way.long, 1 / (times[rank] + wait)
         plans = [] if has_sunk and long.any() else [(long, 0 * long)]
@@ -53,10 +53,13 @@ def _for_ways(inputs: Inputs, corridor: Corridor, ways: list[Way], least_time: f
             plans += [(0 * long, 1.5 * long * pace), (long / 2, long * pace)][: 1 + (rank < _MOST_LATE_WAYS)]
         if rank == 0 and long.any():
             plans.append((long, np.full_like(long, pace / len(long))))
+        if way.theta and not long.any() and is_untilted.any():
+            # A tilt that would do by itself may still be helped by a long burst on the way.
+            plans.append((long, is_untilted * pace / (2 * is_untilted.sum())))
         last = long / max(long.sum(), 1.0)
         if not has_sunk and long.any() and (way.theta or (long - last) @ lifts > inputs.headroom):
             # If the others or a tilt keep S rising, the last one may begin at any time.
-            plans.append((long - last, last * pace))
+            plans.append((long - last, last * pace / 2))
         if rank == 0 and long.any() and not has_sunk:
             # Even with no room to sink, short bursts can hold S up until the last long one begins.
             soon = _SOON / max(float(bursts._burst_time) for bursts in classes)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxq.estimation.burst_tilts import BurstTilts
 from jaxq.estimation.levy import JumpDiffusion, as_jump_diffusion
 from jaxq.estimation.levy_streams import NoiseStream, PoissonStream
 from jaxq.estimation.streams import Stream, fluid_streams
@@ -30,6 +31,11 @@ class Inputs:
     @property
     def idle_slope(self) -> float:
         return float(constant_rate(self.queue.traffic) - self.queue.capacity) + self.levy.drift
+
+    @property
+    def tilts(self) -> list[BurstTilts | None]:
+        """For each class of bursts."""
+        return [own for stream in self.streams for own in stream.tilts]
 
     def walk(self, settings: Sequence[np.ndarray] = ()) -> LinkWalk:
         """With room for the paths that each stream's `settings` make common."""

@@ -23,7 +23,7 @@ from jaxq.model.distribution import Distribution
 from jaxq.model.markov import Markov, markov_sources
 from jaxq.model.traffic import Traffic, parts_of
 
-_SURE = 0.98
+_SURE, _MOSTLY = 0.98, 0.8
 _ORDINARY = 0.25
 # A difference in log likelihood, per path, that costs next to no variance.
 _AS_GOOD = 0.05
@@ -107,9 +107,9 @@ class OnOffStream(Stream):
             share, cycle = min(own.first / sources.count, _SURE), float(sources.on.mean + sources.off.mean)
             chances[i] += share * (1 - chances[i])
             per_cycle = own.later_rate * cycle / sources.count
-            factors[0, i, 1] = long_with_chance(min(per_cycle, 0.5), own.later_hazard)
+            factors[0, i, 1] = long_with_chance(min(per_cycle, _MOSTLY), own.later_hazard)
             # Sources that are seldom on must also be woken early.
-            factors[1, i, 0, 0] = max(2 * per_cycle, 1.0)
+            factors[1, i, 0, 0] = max(per_cycle / _MOSTLY, 1.0)
             factors[1, i, 1] = long_with_chance(share / chances[i], own.first_hazard)
         for i, twist in self._tilted(long, theta).items():
             factors[:, i], chances[i : i + 1] = twist

@@ -15,7 +15,7 @@ from jaxq.kernels.passage import BATCH
 
 _DEFENSIVE_SHARE = 0.2
 _HEDGED_SHARE = 0.35
-_LATE_SHARE, _LATER_SHARE = 0.25, 0.2
+_TIMING_SHARES = 0.48, 0.07, 0.25, 0.2
 _BATCHES = 2
 _TEMPERED_NUMBER = 100
 _ENOUGH_TO_RISE = 40
@@ -95,11 +95,15 @@ def _refitted(
 def _defended(problem: TunableProblem, corridor: Corridor, tuned: Twists, defences: Twists) -> Twists:
     if corridor.depth == 0 and problem.rows and problem.takes_one_long_draw:
         # That draw is either a first or a later one. A twist fitted to both cases seldom draws the second.
-        late = np.where([[row.is_excess] for row in problem.rows], 1.0, tuned.factors[0])
-        # Near full load it may come much later still, which takes a milder twist.
-        hedges = (_LATE_SHARE, late), (_LATER_SHARE, np.sqrt(late))
+        is_first, factors = np.array([[row.is_excess] for row in problem.rows]), tuned.factors[0]
+        early, late = np.where(is_first, factors, 1.0), np.where(is_first, 1.0, factors)
+        # Near full load S lingers, before that draw or after one that nearly did. That takes milder twists.
         tuned = mix(
-            (1 - _LATE_SHARE - _LATER_SHARE, tuned), *((share, single(own, tuned.settings[0])) for share, own in hedges)
+            *zip(
+                _TIMING_SHARES,
+                (single(own, tuned.settings[0]) for own in (factors, early, late, np.sqrt(late))),
+                strict=True,
+            )
         )
     if np.any((hedge := problem.dials.hedged(tuned.settings[0])) != tuned.settings[0]):
         tuned = mix((1 - _HEDGED_SHARE, tuned), (_HEDGED_SHARE, single(tuned.factors[0], hedge)))

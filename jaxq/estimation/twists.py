@@ -78,7 +78,7 @@ def longer_waits(shortest: float, variance: float, drift: float) -> list[float]:
     A twist that hurries the jump gives the late ones huge weights. These are further waits to defend.
     """
     lingering = min(variance / max(drift**2, 1e-300), 1e4 * shortest)
-    return [shortest * 8.0**rung for rung in range(1, 5) if shortest * 8.0**rung < 2 * lingering]
+    return [shortest * 8.0**rung for rung in range(1, 5) if shortest * 8.0**rung < 8 * lingering]
 
 
 def factors_with(log_survival: np.ndarray) -> np.ndarray:
