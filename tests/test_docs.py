@@ -64,8 +64,7 @@ def users_folder(tmp_path, monkeypatch):
 def test_commands_run(line, users_folder):
     with pytest.raises(SystemExit) as stopped:
         main(shlex.split(line, comments=True))
-    # A fit ends with 3 if its back-test has doubts, which the tests of fitting judge.
-    assert stopped.value.code in ((0, 3) if ".pcap" in line else (0,))
+    assert stopped.value.code == 0
 
 
 def test_every_export_is_in_the_reference():

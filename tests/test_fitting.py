@@ -88,6 +88,12 @@ def test_flows_are_recovered_from_a_series(tmp_path):
     assert 'B/s"' in (tmp_path / "flows.toml").read_text()
 
 
+def test_poisson_packets_pass_the_back_test_at_a_buffer_of_a_few_packets():
+    rng = np.random.default_rng(0)
+    found = jq.fit(jq.Trace(np.cumsum(rng.exponential(1e-4, 8000)), rng.choice([64, 576, 1500], 8000)))
+    assert found.reliable, found.notes
+
+
 def test_traffic_that_changes_halfway_is_flagged():
     rng = np.random.default_rng(7)
     times = np.cumsum(np.append(rng.exponential(1, 120), rng.exponential(0.25, 400)))

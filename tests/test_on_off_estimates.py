@@ -9,8 +9,14 @@ from hypothesis import given, strategies as st
 from oracles import spectral
 
 import jaxq as jq
+from jaxq.estimation.burst_tilts import burst_tilts
 from jaxq.estimation.evidence import Evidence
+from jaxq.estimation.link import link_problem
+from jaxq.estimation.problem import Corridor
+from jaxq.estimation.run import Run
+from jaxq.estimation.sampling import sample
 from jaxq.kernels.on_off import on_off_walk
+from jaxq.kernels.passage import BATCH
 from jaxq.machines import cores
 
 
@@ -182,6 +188,33 @@ def test_a_period_of_no_length_keeps_its_source(x64):
 def test_a_source_that_is_seldom_on_may_wake_late():
     link = jq.FluidQueue(exponential_sources(17) + exponential_sources(3, 2, 1e7, 6), 9.5)
     assert_agrees(jq.estimate(link, jq.Tail(15), rel_error=0.03), jq.exact(link, jq.Tail(15)).value)
+
+
+@pytest.mark.parametrize(
+    ("bursts", "growth"),
+    [
+        # Anick, Mitra and Sondhi's effective bandwidth, and that of M/M/∞ input.
+        (
+            jq.OnOff(jq.Exponential(mean=1), jq.Exponential(mean=2), 3, 10),
+            lambda t: 5 * (3 * t - 1.5 + np.sqrt((3 * t - 0.5) ** 2 + 2)),
+        ),
+        (jq.Flows(5, jq.Exponential(mean=0.5), 2), lambda t: 5 * t / (1 - t)),
+    ],
+)
+def test_the_tilts_of_light_bursts_have_their_effective_bandwidth(bursts, growth, x64):
+    tilts = burst_tilts(bursts)
+    assert tilts.surplus == near(growth(tilts.theta) - tilts.theta * bursts.mean_rate, rel=0.03)
+
+
+def test_a_rare_class_beside_light_ones_is_defended_without_tuning(x64):
+    """Both its long burst and a high run of the others are needed. Twists for long bursts alone miss most of that."""
+    link = jq.FluidQueue(exponential_sources(17) + exponential_sources(3, 2, 1e7, 6), 9.5, 15)
+    corridor = Corridor(15, 0)
+    problem, evidence = link_problem(link, jq.Loss(), (corridor,), np.nan), Evidence()
+    for (hits,) in sample(problem, [corridor], problem.defences(corridor), 8, Run((0,), np.inf)):
+        evidence.add(BATCH, hits.log_values)
+    assert evidence.effective_number > evidence.paths / 25
+    assert abs(evidence.mean - jq.exact(link, jq.Loss()).value) < 4 * evidence.std_error
 
 
 def test_the_deep_tail_keeps_its_variance_down():

@@ -4,7 +4,7 @@ Each aims at a `rise` of S that takes a time between `least_time` and `horizon`.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -37,43 +37,58 @@ def burst_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: 
 
 
 def _for_ways(inputs: Inputs, corridor: Corridor, ways: list[Way], least_time: float, horizon: float) -> Twists | None:
-    """Their long bursts are running at time 0, or start later if S has room to sink."""
-    classes, has_sunk = burst_classes(inputs.queue.traffic), corridor.shallowest > 0
+    classes, steepest = burst_classes(inputs.queue.traffic), max(way.theta for way in ways)
     wait = min(corridor.depth / inputs.headroom if inputs.headroom > 0 else 0.0, horizon)
-    times = np.array([max(way.time, least_time) for way in ways])
-    first_hazards = [hazard_of(bursts._duration, True, times) for bursts in classes]
-    later_times = 0.7 * np.array([way.time for way in ways])
-    later_hazards = [hazard_of(bursts._duration, False, later_times) for bursts in classes]
-    parts, lifts = [], np.array([float(bursts._lift) for bursts in classes])
-    is_untilted = np.array([own is None for own in inputs.tilts], bool)
+    times = np.array([way.time for way in ways])
+    first_hazards = np.array([hazard_of(bursts._duration, True, times.clip(least_time)) for bursts in classes])
+    later_hazards = np.array([hazard_of(bursts._duration, False, 0.7 * times) for bursts in classes])
+    parts = []
     for rank, way in enumerate(ways):
-        long, pace = way.long, 1 / (times[rank] + wait)
-        plans = [] if has_sunk and long.any() else [(long, 0 * long)]
-        if wait > way.time / 10 and long.any():
-            plans += [(0 * long, 1.5 * long * pace), (long / 2, long * pace)][: 1 + (rank < _MOST_LATE_WAYS)]
-        if rank == 0 and long.any():
-            plans.append((long, np.full_like(long, pace / len(long))))
-        if way.theta and not long.any() and is_untilted.any():
-            # A tilt that would do by itself may still be helped by a long burst on the way.
-            plans.append((long, is_untilted * pace / (2 * is_untilted.sum())))
-        last = long / max(long.sum(), 1.0)
-        if not has_sunk and long.any() and (way.theta or (long - last) @ lifts > inputs.headroom):
-            # If the others or a tilt keep S rising, the last one may begin at any time.
-            plans.append((long - last, last * pace / 2))
-        if rank == 0 and long.any() and not has_sunk:
-            # Even with no room to sink, short bursts can hold S up until the last long one begins.
-            soon = _SOON / max(float(bursts._burst_time) for bursts in classes)
-            plans.append((long - last, last * max(pace, soon)))
-            if long.sum() == 1 and inputs.headroom > 0:
-                variance = sum(float(4 * own._mean_active * own._lift**2 * own._burst_time) for own in classes)
-                plans += [
-                    (0 * long, long / own) for own in longer_waits(1 / max(pace, soon), variance, inputs.headroom)
-                ]
-        for first, later in plans:
-            own = [Long(first[i], first_hazards[i][rank], later[i], later_hazards[i][rank]) for i in range(len(long))]
+        pace = 1 / (max(way.time, least_time) + wait)
+        for first, later in _timings(inputs, way, rank, pace, wait, has_sunk=corridor.shallowest > 0):
+            own = [Long(first[i], first_hazards[i, rank], later[i], later_hazards[i, rank]) for i in range(len(first))]
+            # With no room to sink, the others must run higher until a late burst begins.
+            theta = (way.theta + steepest) / 2 if first.sum() < way.long.sum() and not wait else way.theta
             # Formulas can misjudge a way by orders of magnitude, so the shares are much flatter than the terms.
-            parts.append((math.exp(0.2 * (way.merit - ways[0].merit)), overflowing(inputs.streams, own, way.theta)))
+            parts.append((math.exp(0.2 * (way.merit - ways[0].merit)), overflowing(inputs.streams, own, theta)))
     return mix(*parts) if parts else None
+
+
+def _timings(
+    inputs: Inputs, way: Way, rank: int, pace: float, wait: float, *, has_sunk: bool
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """How many of the way's long bursts are running at time 0, and at what rate more begin.
+
+    S has room to sink for a time `wait`.
+    """
+    classes, long, none = burst_classes(inputs.queue.traffic), way.long, 0 * way.long
+    if not long.any():
+        yield none, none
+        is_untilted = np.array([own is None for own in inputs.tilts], bool)
+        if way.theta and is_untilted.any():
+            # A tilt that would do by itself may still be helped by a long burst.
+            yield none, is_untilted * pace / (2 * is_untilted.sum())
+        return
+    if wait > way.time / 10:
+        yield none, 1.5 * long * pace
+        if rank < _MOST_LATE_WAYS:
+            yield long / 2, long * pace
+    if rank == 0:
+        yield long, np.full_like(long, pace / len(long))
+    if has_sunk:
+        return
+    yield long, none
+    last = long / max(long.sum(), 1.0)
+    if (way.theta and inputs.can_tilt) or (long - last) @ [float(bursts._lift) for bursts in classes] > inputs.headroom:
+        # If the others or a tilt keep S rising, the last one may begin at any time.
+        yield long - last, last * pace / 2
+    if rank == 0:
+        # Even with no room to sink, short bursts can hold S up until the last long one begins.
+        soon = max(pace, _SOON / max(float(bursts._burst_time) for bursts in classes))
+        yield long - last, last * soon
+        if long.sum() == 1 and inputs.headroom > 0:
+            variance = sum(float(4 * own._mean_active * own._lift**2 * own._burst_time) for own in classes)
+            yield from ((none, long / own) for own in longer_waits(1 / soon, variance, inputs.headroom))
 
 
 def capped_defences(

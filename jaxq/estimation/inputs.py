@@ -13,6 +13,7 @@ from jaxq.estimation.streams import Stream, fluid_streams
 from jaxq.kernels.link import LinkWalk
 from jaxq.kernels.poisson import poisson_walk
 from jaxq.model.levy import fluid_parts, levy_parts
+from jaxq.model.markov import markov_sources
 from jaxq.model.queues import Link, SlottedQueue
 from jaxq.model.traffic import constant_rate
 
@@ -36,6 +37,11 @@ class Inputs:
     def tilts(self) -> list[BurstTilts | None]:
         """For each class of bursts."""
         return [own for stream in self.streams for own in stream.tilts]
+
+    @property
+    def can_tilt(self) -> bool:
+        """Whether any traffic runs higher under the tilt of a way to overflow."""
+        return any(self.tilts) or bool(markov_sources(self.queue.traffic))
 
     def walk(self, settings: Sequence[np.ndarray] = ()) -> LinkWalk:
         """With room for the paths that each stream's `settings` make common."""

@@ -98,13 +98,8 @@ def _defended(problem: TunableProblem, corridor: Corridor, tuned: Twists, defenc
         is_first, factors = np.array([[row.is_excess] for row in problem.rows]), tuned.factors[0]
         early, late = np.where(is_first, factors, 1.0), np.where(is_first, 1.0, factors)
         # Near full load S lingers, before that draw or after one that nearly did. That takes milder twists.
-        tuned = mix(
-            *zip(
-                _TIMING_SHARES,
-                (single(own, tuned.settings[0]) for own in (factors, early, late, np.sqrt(late))),
-                strict=True,
-            )
-        )
+        timings = (single(own, tuned.settings[0]) for own in (factors, early, late, np.sqrt(late)))
+        tuned = mix(*zip(_TIMING_SHARES, timings, strict=True))
     if np.any((hedge := problem.dials.hedged(tuned.settings[0])) != tuned.settings[0]):
         tuned = mix((1 - _HEDGED_SHARE, tuned), (_HEDGED_SHARE, single(tuned.factors[0], hedge)))
     return mix((1 - _DEFENSIVE_SHARE, tuned), (_DEFENSIVE_SHARE, defences))

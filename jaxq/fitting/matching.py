@@ -98,10 +98,8 @@ class Match:
     def paths(self, rng: np.random.Generator, count: int) -> list[Bins]:
         """Each as long as the trace."""
         length, parts = len(self.sample.bins.work), self.parts
-        # Jumps that are mostly alone in their bin enter at once. More of them are as good as spread over it.
-        are_lone = np.array([isinstance(part, Jumps) and part.frequency < 1.5 for part in parts])
-        draws = (np.array([part.draw(rng, length) for part in parts]) for _ in range(count))
-        return [Bins(work.sum(0), 1.0, work[are_lone].sum(0)) for work in draws]
+        draws = (np.sum([part.path(rng, length) for part in parts], 0) for _ in range(count))
+        return [Bins(work, 1.0, jumps) for work, jumps in draws]
 
     def corrected(self, paths: list[Bins]) -> "Match":
         profiles = np.array([own_profile(path) for path in paths])

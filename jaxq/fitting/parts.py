@@ -111,6 +111,10 @@ class Part(abc.ABC):
     def draw(self, rng: np.random.Generator, bins: int) -> np.ndarray:
         """The work in each bin, from a stationary start."""
 
+    def path(self, rng: np.random.Generator, bins: int) -> tuple[np.ndarray, np.ndarray]:
+        """The work in each bin, and the part of it that enters at once."""
+        return self.draw(rng, bins), np.zeros(bins)
+
     @abc.abstractmethod
     def traffic(self, units: Units) -> Traffic: ...
 
@@ -141,10 +145,17 @@ class Jumps(Part):
         )
 
     def draw(self, rng: np.random.Generator, bins: int) -> np.ndarray:
+        return self.path(rng, bins)[0]
+
+    def path(self, rng: np.random.Generator, bins: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of n arrivals in a bin, √n enter at once: about as far as they get ahead of an even flow."""
         counts = rng.poisson(self.frequency, bins)
-        if not self.sizes:
-            return rng.gamma(counts, self.stretch)
-        return self.stretch * np.bincount(np.repeat(np.arange(bins), counts), self.sizes.draw(rng, counts.sum()), bins)
+        if self.sizes:
+            sizes = self.sizes.draw(rng, counts.sum())
+            work = self.stretch * np.bincount(np.repeat(np.arange(bins), counts), sizes, bins)
+        else:
+            work = rng.gamma(counts, self.stretch)
+        return work, work / np.sqrt(counts.clip(1))
 
     def traffic(self, units: Units) -> Traffic:
         size = (self.sizes or Lengths(1.0)).law(self.stretch * units.work)
