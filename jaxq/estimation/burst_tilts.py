@@ -59,7 +59,7 @@ def _of_sources(sources: OnOff, on: Knots, first_on: Knots, on_tilt: np.ndarray)
     off_tilt = _tilts_for(off, -log_mgf)
     log_odds = tilting.log_mgfs(first_on, on_tilt) - log_mgf - tilting.log_mgfs(first_off, off_tilt)
     chance = special.expit(special.logit(float(sources.on_probability)) + log_odds)
-    means = tilting.tilted_mean(on, 0.0), tilting.tilted_mean(off, 0.0)
+    means = _mean(on), _mean(off)
     return BurstTilts(
         theta=(on_tilt - off_tilt) / float(sources.rate),
         surplus=float(sources.count) * (-off_tilt - (on_tilt - off_tilt) * means[0] / sum(means)),
@@ -77,7 +77,7 @@ def _of_flows(flows: Flows, later: Knots, first: Knots, tilt: np.ndarray) -> Bur
     tilt, present, growth = tilt[is_kept], present[is_kept], np.expm1(tilting.log_mgfs(later, tilt[is_kept]))
     return BurstTilts(
         theta=tilt / float(flows.rate),
-        surplus=arriving * (growth - tilt * tilting.tilted_mean(later, 0.0)),
+        surplus=arriving * (growth - tilt * _mean(later)),
         tilts=tilt[:, None],
         settings=np.column_stack([present, arriving * (1 + growth)]),
         knots=[later, first],
@@ -89,9 +89,14 @@ def _coarse(law: Distribution) -> list[Knots]:
     return [Knots(_HAZARDS, np.interp(_HAZARDS, *knots_of(law, excess))) for excess in (False, True)]
 
 
+def _mean(knots: Knots) -> float:
+    """Exact for the knots, since a small surplus is what is left when it is taken off."""
+    return float(knots.values[0] - np.diff(knots.values) @ (np.diff(np.exp(-knots.hazards)) / np.diff(knots.hazards)))
+
+
 def _tilts_for(knots: Knots, log_mgfs: np.ndarray) -> np.ndarray:
     """The tilts, all of one sign, at which log E e^(tilt · X) is `log_mgfs`."""
-    sign, trials = np.sign(log_mgfs[0]), np.geomspace(1e-3, 1e6, 200) / tilting.tilted_mean(knots, 0.0)
+    sign, trials = np.sign(log_mgfs[0]), np.geomspace(1e-3, 1e6, 200) / _mean(knots)
     for _ in range(2):
         found = sign * tilting.log_mgfs(knots, sign * trials)
         trials = np.exp(np.interp(np.log(sign * log_mgfs), np.log(found), np.log(trials)))

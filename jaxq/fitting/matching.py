@@ -98,8 +98,10 @@ class Match:
     def paths(self, rng: np.random.Generator, count: int) -> list[Bins]:
         """Each as long as the trace."""
         length, parts = len(self.sample.bins.work), self.parts
+        # Jumps that were a whole bin apart would never come close together.
+        early = rng.spawn(1)[0].random(length)
         draws = (np.sum([part.path(rng, length) for part in parts], 0) for _ in range(count))
-        return [Bins(work, 1.0, jumps) for work, jumps in draws]
+        return [Bins(work, 1.0, jumps, early if jumps.any() else None) for work, jumps in draws]
 
     def corrected(self, paths: list[Bins]) -> "Match":
         profiles = np.array([own_profile(path) for path in paths])

@@ -148,14 +148,14 @@ class Jumps(Part):
         return self.path(rng, bins)[0]
 
     def path(self, rng: np.random.Generator, bins: int) -> tuple[np.ndarray, np.ndarray]:
-        """Of n arrivals in a bin, √n enter at once: about as far as they get ahead of an even flow."""
+        """One arrival's share of a bin enters at once. The others are as good as spread over it."""
         counts = rng.poisson(self.frequency, bins)
         if self.sizes:
             sizes = self.sizes.draw(rng, counts.sum())
             work = self.stretch * np.bincount(np.repeat(np.arange(bins), counts), sizes, bins)
         else:
             work = rng.gamma(counts, self.stretch)
-        return work, work / np.sqrt(counts.clip(1))
+        return work, work / counts.clip(1)
 
     def traffic(self, units: Units) -> Traffic:
         size = (self.sizes or Lengths(1.0)).law(self.stretch * units.work)

@@ -17,11 +17,12 @@ _LEAST_WINDOWS = 16
 
 
 class Bins(NamedTuple):
-    """The `work` in each `step` of time, of which the `jumps` enter at once."""
+    """The `work` in each `step` of time, of which the `jumps` enter at once, so many steps `early`."""
 
     work: np.ndarray
     step: float
     jumps: np.ndarray | float = 0.0
+    early: np.ndarray | None = None
 
     @property
     def windows(self) -> np.ndarray:
@@ -33,7 +34,8 @@ class Bins(NamedTuple):
         return bool(np.ptp(self.work) <= 1e-6 * self.work.mean())
 
     def pieces(self) -> Pieces:
-        return Pieces(*np.broadcast_arrays(self.step, (self.work - self.jumps) / self.step, self.jumps))
+        gaps = self.step if self.early is None else self.step * (1 - np.diff(self.early, prepend=0.0))
+        return Pieces(*np.broadcast_arrays(gaps, (self.work - self.jumps) / self.step, self.jumps))
 
 
 def binned(trace: Trace, finest: float | None = None) -> Bins:
