@@ -25,6 +25,7 @@ _SHARE_OF_THE_RUN = 0.5
 # Below this variance of one path, over the squared answer, there is little to gain.
 _GOOD_ENOUGH = 12.0
 _MOST_FEATURES = 1e7
+_SLOW = 0.9
 _MOST_REFITTED, _LEAST_NUMBER = 3, 30
 # No twist of the first mixture falls below its own share or this, so its defences stay.
 _KEPT_SHARE = 0.025
@@ -83,6 +84,8 @@ def _improved(problem: TunableProblem, stage: Stage, proposal: Twists, pilot: _P
     """Expectation maximisation: the twists that account for most of the answer are each refitted to their part."""
     first, weights = stage.proposal, tempered(pilot.log_weights)
     draws = draw_counts(pilot.features, problem.walk.rows)
+    is_slow, slowest = draws >= np.quantile(draws, _SLOW, weights=weights, method="inverted_cdf"), 0 * weights
+    slowest[is_slow] = tempered(pilot.log_weights[is_slow])
     for turn in range(3):
         terms = _terms(problem, pilot.features, proposal)
         parts = weights * np.exp(terms.T - log_sum(terms))
@@ -91,6 +94,9 @@ def _improved(problem: TunableProblem, stage: Stage, proposal: Twists, pilot: _P
             # The first twist is often a compromise between a quick way and a slow one.
             is_quick = draws <= np.quantile(draws, 0.5, weights=main[0], method="inverted_cdf")
             main[:1] = main[0] * is_quick, main[0] * ~is_quick
+        else:
+            # Left alone, the twists drift together, and starve the slowest paths.
+            main.append(slowest)
         refitted = [
             (1.0, fit(pilot.features, own, problem.walk.rows, problem.dials, _LEAST_FACTOR))
             for own in main
