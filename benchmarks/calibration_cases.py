@@ -31,6 +31,10 @@ def memoryless(count, on, off, rate):
     return jq.OnOff(exponential(on), exponential(off), rate, count)
 
 
+def geometric(count, on, off, rate):
+    return jq.OnOff(jq.Geometric(mean=on), jq.Geometric(mean=off), rate, count)
+
+
 def one_source(on, load, buffer=math.inf, rate=2.0):
     return jq.FluidQueue(jq.OnOff(on, exponential(float(on.mean) * (2 / load - 1)), rate), rate / 2, buffer)
 
@@ -114,12 +118,18 @@ FAMILIES = {
         Case("a chain with a state of no drift", jq.FluidQueue(CYCLE, 2, 60), LOSS),
         Case("the same, tilted", jq.FluidQueue(CYCLE, 2), jq.Tail(80)),
         Case("flows", jq.FluidQueue(FLOWS, 8.5, 35), LOSS),
+        Case("flows, or flows and a rare source", jq.FluidQueue(FLOWS + memoryless(2, 2, 1e4, 4), 9.5, 20), LOSS),
     ],
     "Slotted": [
         Case("D-BMAP", jq.SlottedQueue(CELLS, 1.5, 20), LOSS),
         Case("D-BMAP, tilted", jq.SlottedQueue(CELLS, 1.5), jq.Tail(40)),
         Case("a heavy source beside it", in_cells(jq.DiscretePareto(alpha=1.5), jq.Geometric(mean=50), 100), LOSS),
         Case("a rare one", in_cells(jq.DiscretePareto(alpha=2.5), jq.Geometric(mean=1e6), 20), LOSS),
+        Case(
+            "a rare, light one beside eight",
+            jq.SlottedQueue(geometric(8, 2, 6, 1) + geometric(1, 4, 1e6, 3), 4, 25),
+            LOSS,
+        ),
     ],
     "Lévy input": [
         Case("Brownian, loss", jq.FluidQueue(jq.Brownian(0.5), 1, 25), LOSS),
