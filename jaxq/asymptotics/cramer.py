@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxq.model.base import Real
 from jaxq.model.compiling import compiled
 from jaxq.model.distribution import Distribution
-from jaxq.model.special import log_difference
+from jaxq.model.special import log_difference, rising_root
 
 _CELLS = 4096
 # Enough for a formula that only steers.
@@ -50,22 +50,9 @@ def on_grid(law: Distribution, cap: Real = jnp.inf, cells: int = _CELLS) -> Grid
 
 def exponent(work: Grid, drain: Grid) -> Array:
     """The root θ > 0 of E e^(θ(work − drain)) = 1."""
-
-    def gap(theta: Array, work: Grid, drain: Grid) -> Array:
-        return work.mgf(theta) * jnp.maximum(drain.mgf(-theta), 1e-12) - 1
-
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        is_above = gap(jnp.exp(middle), *fixed) > 0
-        return jnp.where(is_above, bracket[0], middle), jnp.where(is_above, middle, bracket[1])
-
-    fixed = lax.stop_gradient((work, drain))
-    log_scale = jnp.log(jnp.exp(fixed[0].log_survival) @ fixed[0].width)
-    theta = jnp.exp(lax.fori_loop(0, 40, halve, (-log_scale - 23, -log_scale + 7))[0])
-    # One Newton step that moves nothing gives the root its derivatives.
-    slope = jax.grad(gap)(theta, *fixed)
-    value = gap(theta, work, drain)
-    return theta - (value - lax.stop_gradient(value)) / jnp.where(slope > 0, slope, jnp.inf)
+    mean_work = jnp.exp(work.log_survival) @ work.width
+    # Much further down, rounding would decide the sign.
+    return rising_root(lambda at: work.mgf(at) * jnp.maximum(drain.mgf(-at), 1e-12) - 1, 3e-4 / mean_work, 15.0)
 
 
 @compiled

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxq.asymptotics.cramer import ROUGH_CELLS, on_grid
@@ -14,12 +14,10 @@ from jaxq.model.base import Real, is_known
 from jaxq.model.compiling import compiled
 from jaxq.model.distribution import TailKind
 from jaxq.model.levy import CompoundPoisson, Stable, brownian_variance, fluid_parts, levy_parts
-from jaxq.model.special import log_sum
+from jaxq.model.special import log_sum, rising_root
 from jaxq.model.traffic import Traffic, parts_of
 
 Curve = Callable[[Array], Array]
-# Roots are sought within e to this power, either way, of a first guess.
-_RANGE = 40.0
 
 
 def has_heavy_jumps(traffic: Traffic) -> bool:
@@ -57,19 +55,6 @@ def tilt_scale(traffic: Traffic, headroom: Real) -> Array:
     guesses = [1 / part.size.mean for part in parts_of(traffic, CompoundPoisson)]
     guesses += [(headroom / part.scale**part.alpha) ** (1 / (part.alpha - 1)) for part in parts_of(traffic, Stable)]
     return jnp.asarray(guesses[0] if guesses else headroom / brownian_variance(traffic))
-
-
-def rising_root(curve: Curve, guess: Array) -> Array:
-    """The θ > 0 at which `curve` turns positive, with its derivatives."""
-
-    def halve(centre: Array, stride: Array) -> tuple[Array, None]:
-        return centre + jnp.where(lax.stop_gradient(curve(jnp.exp(centre))) < 0, stride, -stride), None
-
-    strides = _RANGE / 2 ** jnp.arange(1.0, 50.0)
-    theta = jnp.exp(lax.scan(halve, lax.stop_gradient(jnp.clip(jnp.log(guess), -200, 200)), strides)[0])
-    value, slope = jax.value_and_grad(curve)(theta)
-    slope = lax.stop_gradient(slope)
-    return theta - (value - lax.stop_gradient(value)) / jnp.where(slope > 0, slope, jnp.inf)
 
 
 def cramer_root(growth: Curve, headroom: Real, guess: Array) -> Array:

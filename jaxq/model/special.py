@@ -1,6 +1,7 @@
 """Special functions in logs, with finite values and gradients far beyond where the plain ones underflow."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,20 @@ def safe_log(x: Real) -> Array:
     """log x, and −inf with a zero gradient where x ≤ 0."""
     positive = jnp.asarray(x) > 0
     return jnp.where(positive, jnp.log(jnp.where(positive, x, 1.0)), -jnp.inf)
+
+
+def rising_root(curve: Callable[[Array], Array], guess: Array, log_range: float = 40.0) -> Array:
+    """The x > 0 at which `curve` turns positive, within a factor of e^log_range of `guess`."""
+
+    def halve(centre: Array, stride: Array) -> tuple[Array, None]:
+        return centre + jnp.where(lax.stop_gradient(curve(jnp.exp(centre))) < 0, stride, -stride), None
+
+    strides = log_range / 2 ** jnp.arange(1.0, 50.0)
+    root = jnp.exp(lax.scan(halve, lax.stop_gradient(jnp.clip(jnp.log(guess), -200, 200)), strides)[0])
+    # One Newton step that moves nothing gives the root its derivatives.
+    value, slope = jax.value_and_grad(curve)(root)
+    slope = lax.stop_gradient(slope)
+    return root - (value - lax.stop_gradient(value)) / jnp.where(slope > 0, slope, jnp.inf)
 
 
 def log_sum(terms: Array, axis: int = 0, weights: Real = 1.0) -> Array:
