@@ -37,7 +37,7 @@ def burst_defences(inputs: Inputs, corridor: Corridor, rise: float, least_time: 
 
 
 def _for_ways(inputs: Inputs, corridor: Corridor, ways: list[Way], least_time: float, horizon: float) -> Twists | None:
-    classes, steepest = burst_classes(inputs.queue.traffic), max(way.theta for way in ways)
+    classes = burst_classes(inputs.queue.traffic)
     wait = min(corridor.depth / inputs.headroom if inputs.headroom > 0 else 0.0, horizon)
     times = np.array([way.time for way in ways])
     first_hazards = np.array([hazard_of(bursts._duration, True, times.clip(least_time)) for bursts in classes])
@@ -47,10 +47,11 @@ def _for_ways(inputs: Inputs, corridor: Corridor, ways: list[Way], least_time: f
         pace = 1 / (max(way.time, least_time) + wait)
         for first, later in _timings(inputs, way, rank, pace, wait, has_sunk=corridor.shallowest > 0):
             own = [Long(first[i], first_hazards[i, rank], later[i], later_hazards[i, rank]) for i in range(len(first))]
-            # With no room to sink, the others must run higher until a late burst begins.
-            theta = (way.theta + steepest) / 2 if first.sum() < way.long.sum() and not wait else way.theta
+            # With no room to sink and no long burst yet, the input must start above the capacity by other means.
+            start = inputs.high_start if corridor.depth == 0 and not first.any() else None
             # Formulas can misjudge a way by orders of magnitude, so the shares are much flatter than the terms.
-            parts.append((math.exp(0.2 * (way.merit - ways[0].merit)), overflowing(inputs.streams, own, theta)))
+            share = math.exp(0.2 * (way.merit - ways[0].merit))
+            parts.append((share, overflowing(inputs.streams, own, way.theta, start=start)))
     return mix(*parts) if parts else None
 
 
@@ -162,9 +163,17 @@ def evenly(defences: Iterable[Twists | None]) -> Twists | None:
 
 
 def overflowing(
-    streams: list[Stream], long: list[Long], theta: float, changed: dict[int, Twist] | None = None
+    streams: list[Stream],
+    long: list[Long],
+    theta: float,
+    changed: dict[int, Twist] | None = None,
+    start: list[np.ndarray] | None = None,
 ) -> Twists:
-    """One twist of all the streams. Those in `changed` have theirs from there."""
+    """One twist of all the streams. Those in `changed` have theirs from there, and none starts below `start`."""
     places = enumerate(zip(streams, slices(len(stream.classes) for stream in streams), strict=True))
     twists = [(changed or {}).get(place) or stream.overflowing(long[own], theta) for place, (stream, own) in places]
+    if start:
+        twists = [
+            (own[0], stream.started_at(own[1], high)) for stream, own, high in zip(streams, twists, start, strict=True)
+        ]
     return single(*(np.concatenate(parts) for parts in zip(*twists, strict=True)))

@@ -1,6 +1,7 @@
 """A link's traffic as streams that the kernels can run, and the scales on which it moves."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
@@ -51,7 +52,8 @@ class Inputs:
             walks, np.float64(self.idle_slope), np.float64(self.is_loss), isinstance(self.queue, SlottedQueue)
         )
 
-    def starting_high(self) -> list[np.ndarray]:
+    @functools.cached_property
+    def high_start(self) -> list[np.ndarray]:
         """Each stream's settings under the least common tilt with which the input starts above the capacity."""
         traffic = self.queue.traffic
         steps = np.array([float(part._burst_work / part._burst_time) for part in fluid_parts(traffic)] or [1.0])

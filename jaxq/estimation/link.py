@@ -61,7 +61,7 @@ class LinkProblem(TunableProblem):
             return self.log_factor + np.log(np.asarray(paths.overflow))
 
     def opening(self) -> Twists:
-        return single(np.ones((self.walk.rows, BINS)), np.concatenate(self.inputs.starting_high()))
+        return single(np.ones((self.walk.rows, BINS)), np.concatenate(self.inputs.high_start))
 
     def defences(self, corridor: Corridor) -> Twists:
         rise = max(corridor.level + max(corridor.shallowest, 0.0), 1e-6 * self.burst)
@@ -101,7 +101,7 @@ def link_problem(
     link = queue._whole if isinstance(queue, TandemQueue) else queue
     gap = float(queue._upstream - queue.capacity) if isinstance(queue, TandemQueue) else math.inf
     inputs, headroom = inputs_of(link, is_loss=is_loss(measure), cutoff=cutoff), float(link.capacity - link.mean_rate)
-    burst, walk = inputs.smallest_burst(corridors[-1].level), inputs.walk(inputs.starting_high())
+    burst, walk = inputs.smallest_burst(corridors[-1].level), inputs.walk(inputs.high_start)
     longest = max([isinstance(link, SlottedQueue), *(float(part._burst_time) for part in fluid_parts(link.traffic))])
     # Lévy input has no memory, and one source is always off when S sinks to a new low.
     restarts = walk.clocks == len(fluid_parts(link.traffic)) <= 1

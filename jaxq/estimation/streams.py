@@ -65,6 +65,10 @@ class Stream(Dials):
     def overflowing(self, long: Sequence[Long], theta: float) -> tuple[np.ndarray, np.ndarray]:
         """The factors and the settings for a way to overflow: each class's `long` bursts, or else a tilt."""
 
+    def started_at(self, settings: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """`settings` with a start at least as high as in `high`, which is from `starting_high`."""
+        return np.maximum(settings, high)
+
     def _tilted(self, long: Sequence[Long], theta: float) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """The twists of the classes that can be tilted and have no long bursts."""
         return {
@@ -189,6 +193,9 @@ class MarkovStream(Stream):
     def overflowing(self, long: Sequence[Long], theta: float) -> tuple[np.ndarray, np.ndarray]:
         rung = int(np.argmin(np.abs(self.ladder.theta - theta)))
         return np.ones((0, BINS)), np.append(rung, np.maximum(special.softmax(self.log_shares(rung)), 1e-100))
+
+    def started_at(self, settings: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return np.append(settings[0], max(settings[1:], high[1:], key=lambda chances: chances @ self.walk.rates))
 
     def log_shares(self, rung: int) -> np.ndarray:
         """Each first outcome's part in E e^(θ · work)."""

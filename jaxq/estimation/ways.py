@@ -11,7 +11,8 @@ from jaxq.kernels.sampler import hazard_of
 from jaxq.model.bursts import burst_classes
 from jaxq.model.queues import Link
 
-_MOST_WAYS, _MOST_TILTED_WAYS = 6, 3
+_MOST_WAYS, _MOST_TILTED_WAYS = 6, 4
+_NEARLY_AS_LIKELY = 3.0
 # A way whose formula is this much below the best, in logs, is left out.
 _HOPELESS = 25
 
@@ -48,7 +49,7 @@ def tilted_ways(
 ) -> list[Way]:
     """Ways in which the classes that have `tilts` run high, alone or beside some of the long bursts of `ways`.
 
-    Each is at the time and the tilt that Chernoff's bound makes likeliest. The best comes first.
+    Their times and tilts are those of Chernoff's bound. The best comes first.
     """
     if not (ladders := {i: own for i, own in enumerate(tilts) if own}):
         return []
@@ -70,10 +71,14 @@ def tilted_ways(
         needed = level + time * (headroom - long @ lift)
         bounds = time[:, None] * surplus[long == 0].sum(0) - needed[:, None] * theta
         merits = bounds.min(1).clip(max=0) - long @ hazards + np.log(level / time)
-        best = np.argmax(merits)
-        if 0 < (rung := np.argmin(bounds[best])) < len(theta) - 1:
-            log_choices = np.sum(long * np.log(active) - special.gammaln(long + 1))
-            found.append(Way(long, time[best], theta[rung], merits[best] + log_choices))
+        merits += np.sum(long * np.log(active) - special.gammaln(long + 1))
+        # The bound lets the others run high from the first instant, so it underrates the slower times.
+        best, slowest = np.argmax(merits), np.flatnonzero(merits >= merits.max() - _NEARLY_AS_LIKELY)[-1]
+        found += [
+            Way(long, time[at], theta[rung], merits[at])
+            for at in sorted({best, slowest if long.any() else best})
+            if 0 < (rung := np.argmin(bounds[at])) < len(theta) - 1
+        ]
     return sorted(found, key=lambda way: -way.merit)[:_MOST_TILTED_WAYS]
 
 
