@@ -51,11 +51,16 @@ def test_two_classes_with_an_infinite_buffer():
 
 
 def test_a_curve_costs_little_more_than_its_deepest_point():
-    link = jq.FluidQueue(pareto_sources(), 5)
-    deepest, curve = (jq.estimate(link, jq.Tail(levels), rel_error=0.1) for levels in (300, np.geomspace(10, 300, 8)))
-    assert curve.reliable
-    assert curve.steps < 2.5 * deepest.steps
-    assert_agrees(deepest, curve.value[-1], curve.std_error[-1])
+    link, ratios = jq.FluidQueue(pareto_sources(), 5), []
+    for seed in range(3):
+        deepest, curve = (
+            jq.estimate(link, jq.Tail(levels), rel_error=0.1, seed=seed) for levels in (300, np.geomspace(10, 300, 8))
+        )
+        assert curve.reliable
+        assert_agrees(deepest, curve.value[-1], curve.std_error[-1])
+        ratios.append(curve.steps / deepest.steps)
+    # One more stratum doubles the cost of either run, so a single ratio is mostly chance.
+    assert np.median(ratios) < 2
 
 
 def test_sources_that_each_overflow_alone_follow_the_summed_formula():
