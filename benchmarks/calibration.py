@@ -53,7 +53,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help="only the cases that have one of these in their name or family")
     parser.add_argument("--runs", type=int, default=35, help="for each case")
-    parser.add_argument("--seed", type=int, default=50_000, help="the first; no two runs share one")
+    parser.add_argument("--seed", type=int, default=60_000, help="the first; no two runs share one")
     parser.add_argument("--max-seconds", type=float, default=120, help="for each run, which has one core")
     options, context = parser.parse_args(), multiprocessing.get_context("spawn")
     cores, jobs = context.Queue(), {}

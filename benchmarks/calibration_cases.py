@@ -130,6 +130,11 @@ FAMILIES = {
             jq.SlottedQueue(geometric(8, 2, 6, 1) + geometric(1, 4, 1e6, 3), 4, 25),
             LOSS,
         ),
+        Case(
+            "one rare source or two, beside ten",
+            jq.SlottedQueue(geometric(10, 2.15, 4.3, 1) + geometric(2, 7.5, 17_000, 3), 5, 113),
+            LOSS,
+        ),
     ],
     "Lévy input": [
         Case("Brownian, loss", jq.FluidQueue(jq.Brownian(0.5), 1, 25), LOSS),

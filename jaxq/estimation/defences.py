@@ -82,7 +82,7 @@ def _timings(
     last = long / max(long.sum(), 1.0)
     if (way.theta and inputs.can_tilt) or (long - last) @ [float(bursts._lift) for bursts in classes] > inputs.headroom:
         # If the others or a tilt keep S rising, the last one may begin at any time.
-        yield long - last, last * pace / 2
+        yield long - last, last * pace
     if rank == 0:
         # Even with no room to sink, short bursts can hold S up until the last long one begins.
         soon = max(pace, _SOON / max(float(bursts._burst_time) for bursts in classes))

@@ -110,7 +110,7 @@ class OnOffStream(Stream):
         for i, (own, sources) in enumerate(zip(long, self.classes, strict=True)):
             share, cycle = min(own.first / sources.count, _SURE), float(sources.on.mean + sources.off.mean)
             chances[i] += share * (1 - chances[i])
-            per_cycle = own.later_rate * cycle / sources.count
+            per_cycle = own.later_rate * cycle / max(float(sources.count) - own.first, 1.0)
             factors[0, i, 1] = long_with_chance(min(per_cycle, _MOSTLY), own.later_hazard)
             # Sources that are seldom on must also be woken early.
             factors[1, i, 0, 0] = max(per_cycle / _MOSTLY, 1.0)
