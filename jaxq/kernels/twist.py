@@ -111,9 +111,12 @@ class Features(NamedTuple):
 
     def log_density(self, coefficients: np.ndarray, floors: np.ndarray, lowest: np.ndarray) -> np.ndarray:
         """log Σ exp(features · coefficients) for each path, over the twists whose floors it stayed above."""
-        spare = -len(coefficients) % _COEFFICIENT_BLOCK  # so that another number of twists seldom compiles anything
+        spare = -len(coefficients) % _COEFFICIENT_BLOCK  # so that another number of twists compiles nothing
         padded = np.pad(coefficients, ((0, spare), (0, 0))), np.pad(floors, (0, spare), constant_values=np.inf)
-        return np.asarray(_log_density(self, *padded, lowest))
+        blocks = zip(*(np.split(part, len(part) // _COEFFICIENT_BLOCK) for part in padded), strict=True)
+        parts = [_log_density(self, *block, lowest) for block in blocks]
+        with np.errstate(invalid="ignore"):
+            return np.logaddexp.reduce([np.asarray(part) for part in parts])
 
     def rows(self, paths: np.ndarray) -> np.ndarray:
         """One row of numbers for each of `paths`, ending in a 1."""
