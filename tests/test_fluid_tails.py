@@ -59,7 +59,7 @@ def test_a_curve_costs_little_more_than_its_deepest_point():
         assert curve.reliable
         assert_agrees(deepest, curve.value[-1], curve.std_error[-1])
         ratios.append(curve.steps / deepest.steps)
-    # One more stratum doubles the cost of either run, so a single ratio is mostly chance.
+    # A single ratio varies severalfold with the seed.
     assert np.median(ratios) < 2
 
 
