@@ -12,7 +12,7 @@ import jaxq as jq
 levels, holds = np.array([1e2, 1e4, 1e6]), True
 for beta in (-0.5, 0.5):
     tandem = jq.TandemQueue(jq.Stable(alpha=1.5, beta=beta), capacities=[3, 2])
-    (low, high), tail = jq.bounds(tandem, jq.Tail(levels)), jq.estimate(tandem, jq.Tail(levels))
+    (low, high), tail = jq.bounds(tandem, jq.Tail(levels)), jq.estimate(tandem, jq.Tail(levels), method="sampling")
     print(f"beta = {beta}: the upper bound is {high[0] / low[0]:.2f} times the lower one")
     for level, ratio, reach in zip(levels, tail.value / low, (tail.high - tail.value) / low, strict=True):
         print(f"  level {level:9,.0f}: the estimate is {ratio:.2f} ± {reach:.2f} times the lower bound")

@@ -19,7 +19,7 @@ def cells(stay):
 
 
 def loss(stay, buffer):
-    return jq.estimate(jq.SlottedQueue(source + cells(stay), capacity=1, buffer=buffer), jq.Loss())
+    return jq.estimate(jq.SlottedQueue(source + cells(stay), capacity=1, buffer=buffer), jq.Loss(), method="sampling")
 
 
 buffers = np.array([3, 10, 30, 100, 300, 1000])

@@ -11,7 +11,7 @@ queues = [jq.LindleyQueue(work, jq.Deterministic(value=2), buffer) for buffer in
 
 exact = [jq.exact(queue, jq.LossRate()).value for queue in queues]
 formula = [jq.asymptotic(queue, jq.LossRate()) for queue in queues]
-estimates = [jq.estimate(queue, jq.LossRate()) for queue in queues]
+estimates = [jq.estimate(queue, jq.LossRate(), method="sampling") for queue in queues]
 print(f"Buffer 700: exact {exact[-1]:.4g}, asymptotic {formula[-1]:.4g}, estimate {estimates[-1]}")
 
 plot(

@@ -14,7 +14,7 @@ design = jq.dimension(insurer, jq.Tail(0), 1e-6, vary="level")
 print(f"A reserve of {design.measure.level:.0f} mean claims gives a probability of ruin of {design.estimate}")
 
 reserves = np.geomspace(10, 10_000, 40)
-answer = jq.estimate(insurer, jq.Tail(reserves[::3]))
+answer = jq.estimate(insurer, jq.Tail(reserves[::3]), method="sampling")
 plot(
     "reserve",
     "An insurer's reserve",

@@ -9,7 +9,7 @@ uncapped = jq.Mixture(weights=[0.7, 0.3], components=[jq.Deterministic(value=0),
 queue = jq.LindleyQueue(jq.Capped(base=uncapped, cap=300), jq.Deterministic(value=1))
 
 levels, some = np.arange(5, 900, 10), np.arange(100, 900, 150) - 25
-answer = jq.estimate(queue, jq.Tail(some))
+answer = jq.estimate(queue, jq.Tail(some), method="sampling")
 print(f"P(Q > {some[-1]}): exact {jq.exact(queue, jq.Tail(some[-1])).value:.3g}, estimate {answer.value[-1]:.3g}")
 
 plot(

@@ -15,7 +15,7 @@ print(
 )
 
 waits = np.geomspace(3, 300, 5)
-answer = jq.estimate(design.queue, jq.Tail(waits))
+answer = jq.estimate(design.queue, jq.Tail(waits), method="sampling")
 plot(
     "waiting_time",
     "A waiting-time objective",

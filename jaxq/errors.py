@@ -5,11 +5,31 @@ from collections.abc import Iterable
 
 
 class JaxqError(Exception):
-    """The base of every error that jaxq raises on purpose."""
+    """The base of every error that jaxq raises on purpose.
+
+    Example:
+        >>> import jaxq as jq
+        >>> issubclass(jq.InputError, jq.JaxqError)
+        True
+    """
 
 
 class InputError(JaxqError, ValueError):
-    """An argument or a file that cannot be used: which `field`, the `cause` and the `remedy`."""
+    """An argument or a file that cannot be used.
+
+    Args:
+        field: Which one.
+        cause: What is wrong with it.
+        remedy: What to do.
+
+    Example:
+        >>> import jaxq as jq
+        >>> try:
+        ...     jq.Exponential(mean=-1)
+        ... except jq.InputError as error:
+        ...     print(error)
+        Exponential.mean: -1 is negative. Give a number above 0.
+    """
 
     def __init__(self, field: str, cause: str, remedy: str) -> None:
         super().__init__(field, cause, remedy)
@@ -20,15 +40,41 @@ class InputError(JaxqError, ValueError):
 
 
 class TargetError(InputError):
-    """A target that no design meets, or for which none could be checked in the time allowed."""
+    """A target that no design meets, or for which none could be checked in the time allowed.
+
+    Args:
+        field: The argument that is in the way.
+        cause: Why, and how near a design came.
+        remedy: What to relax.
+
+    Example:
+        >>> import jaxq as jq
+        >>> try:
+        ...     jq.dimension_by_formula(jq.FluidQueue(jq.Constant(4), capacity=3), jq.Loss(), 0.01, vary="buffer")
+        ... except jq.TargetError as error:
+        ...     print(error.remedy)
+        Raise the capacity above the mean rate, or vary the capacity instead
+    """
 
 
 class HostError(JaxqError):
-    """The processes of `across_hosts` could not meet, or one was lost."""
+    """The processes of `across_hosts` could not meet or one was lost, or an `executor` failed.
+
+    Example:
+        >>> import jaxq as jq
+        >>> issubclass(jq.HostError, jq.JaxqError)
+        True
+    """
 
 
 class AssumptionWarning(UserWarning):
-    """A formula gave a number, but its theorem does not cover the queue."""
+    """A formula gave a number, but its theorem does not cover the queue.
+
+    Example:
+        >>> import warnings, jaxq as jq
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", jq.AssumptionWarning)  # no unproved number gets through
+    """
 
 
 def suggest(word: object, known: Iterable[str]) -> str:

@@ -1,6 +1,7 @@
 """Nested lists, dictionaries, numbers and arrays as JSON. Unlike a pickle, reading it cannot run code."""
 
 import base64
+import dataclasses
 import json
 import zlib
 from typing import Any
@@ -28,3 +29,11 @@ def _restored(fields: dict[str, Any]) -> Any:
     if fields.keys() != {"array", "type", "shape"}:
         return fields
     return np.frombuffer(zlib.decompress(base64.b64decode(fields["array"])), fields["type"]).reshape(fields["shape"])
+
+
+class PickledByFields:
+    """For a dataclass whose cached properties are large. A worker that needs one works it out again."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return {field.name: getattr(self, field.name) for field in fields if field.init}

@@ -13,6 +13,7 @@ os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 if metadata.version("jaxlib").startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["JAXQ_CACHE_DIR"] = ""
+os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Workers share what they compile, and a second run compiles little.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))

@@ -1,12 +1,16 @@
 """Models and checks that several test files use."""
 
+import functools
 import math
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import jaxq as jq
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def sparse(law, share):
@@ -40,7 +44,8 @@ def assert_agrees(estimate, truth, truth_error=0.0):
 
 def near(expected, rel=1e-6, abs=0):
     """`pytest.approx` for JAX arrays too, and without its floor of 1e-12."""
-    return pytest.approx(np.asarray(expected, float).tolist(), rel=rel, abs=abs)
+    numbers = np.asarray(expected, float)
+    return pytest.approx(numbers if numbers.ndim > 1 else numbers.tolist(), rel=rel, abs=abs)
 
 
 def relative_half_width(estimate):
@@ -84,3 +89,8 @@ rate = 2
 on = { kind = "pareto", alpha = 1.3, minimum = 1 }
 off = { kind = "exponential", mean = 83.3 }
 """
+
+
+# With "auto", a model that has an exact answer would only be compared with itself.
+sampled = functools.partial(jq.estimate, method="sampling")
+designed_by_sampling = functools.partial(jq.dimension, method="sampling")

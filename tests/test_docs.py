@@ -1,10 +1,13 @@
 import doctest
+import inspect
 import re
 import shlex
 import shutil
 from pathlib import Path
 
 import dpkt
+import nbclient
+import nbformat
 import numpy as np
 import pytest
 
@@ -12,7 +15,7 @@ import jaxq as jq
 from jaxq.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def snippets(page, language):
@@ -27,10 +30,27 @@ def test_python_snippets_run(page):
     assert names["jq"] is jq
 
 
-@pytest.mark.parametrize("name", [name for name in jq.__all__ if ">>>" in (getattr(jq, name).__doc__ or "")])
+# Their examples compile shapes of their own.
+SLOW = {"dimension_by_formula", "dimension_fleet", "estimator", "report", "sensitivity"}
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in jq.__all__])
 def test_docstring_examples_hold(name):
     example = doctest.DocTestParser().get_doctest(getattr(jq, name).__doc__, {}, name, None, 0)
-    assert doctest.DocTestRunner().run(example).failed == 0
+    result = doctest.DocTestRunner().run(example)
+    assert (result.failed, result.attempted > 1) == (0, True)
+
+
+@pytest.mark.parametrize("name", jq.__all__)
+def test_a_docstring_covers_every_argument_and_the_result(name):
+    thing = getattr(jq, name)
+    text, has_none = thing.__doc__, name in ("JaxqError", "HostError", "AssumptionWarning", "TailKind")
+    arguments = set() if has_none else set(inspect.signature(thing).parameters)
+    if name == "Simulation":
+        arguments -= set(inspect.signature(jq.Estimate).parameters)
+    assert [own for own in arguments if own[0] != "_" and not re.search(rf"^ +\**{own}: ", text, re.MULTILINE)] == []
+    if inspect.isfunction(thing):
+        assert re.search("(Returns|Yields):.*Raises:", text, re.DOTALL)
 
 
 def test_scenario_snippets_load(tmp_path):
@@ -65,6 +85,14 @@ def test_commands_run(line, users_folder):
     with pytest.raises(SystemExit) as stopped:
         main(shlex.split(line, comments=True))
     assert stopped.value.code == 0
+
+
+@pytest.mark.manual
+def test_the_notebook_runs_and_shows_tables_and_a_plot(monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    book = nbclient.execute(nbformat.read(ROOT / "examples/tour.ipynb", 4))
+    shown = [kind for cell in book.cells for output in cell.get("outputs", []) for kind in output.get("data", [])]
+    assert (shown.count("text/html"), shown.count("image/png")) == (3, 1)
 
 
 def test_every_export_is_in_the_reference():

@@ -10,15 +10,16 @@ import tomllib
 import jax
 import numpy as np
 import pytest
-from helpers import CELLS, CYCLE, LINK_SCENARIO, assert_agrees, exponential_sources, near, pareto_sources
+from helpers import CELLS, CYCLE, LINK_SCENARIO, assert_agrees, exponential_sources, near, pareto_sources, sampled
 from hypothesis import given, settings, strategies as st
 
 import jaxq as jq
 from jaxq.cli import main
-from jaxq.kernels.replay import replay
-from jaxq.model.digest import digest
-from jaxq.model.trace import Pieces
+from jaxq.kernels.queues.replay import replay
+from jaxq.model import Pieces, digest
+from jaxq.model.quantities import Origin
 from jaxq.scenario.writing import write_scenario
+from jaxq.units import Dimension
 
 seeds, alphas = st.integers(0, 1000), st.floats(1.1, 4)
 capacities, buffers, growths = st.floats(2.5, 9), st.floats(0.5, 50), st.floats(1.01, 3)
@@ -48,10 +49,11 @@ def test_changing_units_changes_nothing(alpha, capacity, buffer, time, work):
         assert jq.asymptotic(scaled, jq.Loss(), method="smooth") == near(
             jq.asymptotic(plain, jq.Loss(), method="smooth")
         )
-    other = jq.estimate(plain, jq.Loss(), seed=1)
-    assert_agrees(jq.estimate(scaled, jq.Loss()), other.value, other.std_error)
+    other = sampled(plain, jq.Loss(), seed=1)
+    assert_agrees(sampled(scaled, jq.Loss()), other.value, other.std_error)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(alpha=alphas, capacity=capacities, buffer=buffers)
 def test_splitting_a_class_changes_nothing(alpha, capacity, buffer):
@@ -61,8 +63,8 @@ def test_splitting_a_class_changes_nothing(alpha, capacity, buffer):
     whole, split = links(exponential_sources)
     assert jq.exact(split, jq.Loss()).value == near(jq.exact(whole, jq.Loss()).value)
     whole, split = links(lambda count: pareto_sources(alpha, count=count))
-    other = jq.estimate(whole, jq.Loss(), seed=1)
-    assert_agrees(jq.estimate(split, jq.Loss()), other.value, other.std_error)
+    other = sampled(whole, jq.Loss(), seed=1)
+    assert_agrees(sampled(split, jq.Loss()), other.value, other.std_error)
 
 
 def backlogs(times, rates, capacity, buffer, first=0.0):
@@ -121,7 +123,9 @@ queues = st.one_of(
 @given(queue=queues, suffix=st.sampled_from([".toml", ".json"]), has_units=st.booleans())
 def test_a_saved_scenario_loads_equal(queue, suffix, has_units, tmp_path_factory):
     path = tmp_path_factory.getbasetemp() / f"saved{suffix}"
-    write_scenario(path, queue, "a remark", has_units=has_units and not isinstance(queue, jq.SlottedQueue))
+    if has_units and not isinstance(queue, jq.SlottedQueue):
+        queue._keep(Origin(Dimension.WORK))
+    write_scenario(path, queue, "a remark")
     assert digest(jq.load(path)) == digest(queue)
 
 
@@ -144,6 +148,7 @@ oddities = st.one_of(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(place=st.sampled_from(PLACES), value=oddities)
 def test_any_scenario_gives_a_result_or_a_clear_error(place, value, tmp_path_factory):
@@ -160,6 +165,7 @@ cells = st.sampled_from(["", "-1", "nan", "inf", "1e400", "1,5", '"', "2024-13-4
 trace_rows = st.lists(st.integers(0, 10**4).map(str) | st.integers(0, 9).map(str) | cells, min_size=1, max_size=3)
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(
     header=st.sampled_from([[], ["time", "size"], ["start", "duration", "bytes"], ["timestamp", "rate"], ["size"]]),
@@ -176,14 +182,13 @@ def test_any_trace_gives_a_result_or_a_clear_error(header, rows, sound, separato
 @pytest.mark.parametrize(
     ("old", "new", "limit"),
     [
-        ("count = 10", "count = 1_000_000_000", "100,000"),
-        ("count = 10", "count = 50_000", "10,000"),
+        ("count = 10", "count = 1_000_000_000", "1,000,000"),
         ('{ kind = "exp', '{ kind = "scaled", factor = 1, base = ' * 30 + '{ kind = "exp', "8 deep"),
         ("83.3", "[" * 100_000, "8 deep"),
     ],
-    ids=["a billion sources", "too many to simulate", "nested laws", "nested lists"],
+    ids=["a billion sources", "nested laws", "nested lists"],
 )
 def test_absurd_sizes_are_refused_with_the_limit(old, new, limit, tmp_path):
     (tmp_path / "big.toml").write_text(LINK_SCENARIO.replace(old, new).rstrip() + " }" * new.count("base"))
     with pytest.raises(jq.InputError, match=limit):
-        jq.estimate(jq.load(tmp_path / "big.toml"), jq.Loss())
+        sampled(jq.load(tmp_path / "big.toml"), jq.Loss())

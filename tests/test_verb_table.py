@@ -9,7 +9,8 @@ import pytest
 from helpers import CELLS, CYCLE, JOBS, ONE, ZETA, exponential_sources, mg1, pareto_flows, pareto_sources
 
 import jaxq as jq
-from jaxq.kernels import forward, lindley, passage
+from jaxq.kernels import loop
+from jaxq.kernels.queues import forward, lindley
 
 PAGE = (Path(__file__).parents[1] / "docs/choosing.md").read_text(encoding="utf-8")
 HEADER, _, *ROWS = (line.strip("| ").split(" | ") for line in re.findall(r"^\|.*", PAGE.split("## What")[1], re.M))
@@ -72,9 +73,10 @@ def cell(name, queue_for):
     return ", ".join(word for word, question in questions.items() if answers(verb, queue_for, *question)) or "no"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxq.AssumptionWarning")
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: " ".join(row[:2]))
 def test_each_verb_answers_just_what_the_table_says(row, monkeypatch):
-    for module, kernel in ((passage, "start"), (forward, "start"), (lindley, "advance")):
+    for module, kernel in ((loop, "start"), (forward, "start"), (lindley, "advance")):
         monkeypatch.setattr(module, kernel, begin)
     assert [cell(name.strip("`"), QUEUES[row[0], row[1]]) for name in HEADER[2:]] == row[2:]

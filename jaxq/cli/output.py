@@ -13,9 +13,10 @@ from rich.text import Text
 
 import jaxq
 from jaxq.cli.question import Question
+from jaxq.cli.wording import as_typed
 from jaxq.display import printable
 from jaxq.errors import AssumptionWarning, InputError
-from jaxq.units import Dimension
+from jaxq.units import Dimension, using
 
 HOST_LOST, BAD_INPUT, NOT_RELIABLE = 1, 2, 3
 Rows = list[tuple[str, str]]
@@ -30,7 +31,7 @@ def finish(as_json: bool, data: dict[str, Any], rows: Rows, notes: Sequence[str]
         for label, text in rows:
             console.print(Text.assemble((label.ljust(width + 2), "bold"), printable(text)) if label or text else "")
         if notes:
-            console.print(Text.assemble(("\nNot reliable. ", "bold red"), printable(" ".join(notes))))
+            console.print(Text.assemble(("\nNot reliable. ", "bold red"), printable(as_typed(" ".join(notes)))))
     return NOT_RELIABLE if notes else 0
 
 
@@ -48,7 +49,7 @@ def columns(*lines: Sequence[str]) -> Rows:
 def regime_of(question: Question, measure: Any) -> tuple[Rows, dict[str, Any]]:
     """For a node behind a faster link with Lévy input, and otherwise nothing."""
     try:
-        found = jaxq.regime(question.queue, getattr(measure, "node", None))
+        found = jaxq.regime(question.queue, measure._node)
     except InputError:
         return [], {}
     rate = f": the critical rate upstream is {question.show(found.critical_rate, Dimension.RATE)}"
@@ -57,17 +58,23 @@ def regime_of(question: Question, measure: Any) -> tuple[Rows, dict[str, Any]]:
 
 
 def queue_rows(question: Question, queue: Any) -> Rows:
-    if isinstance(queue, jaxq.TandemQueue):
+    if queue._is_pool:
+        sizes = {"Servers": f"{queue.servers:,}", "Speed": question.show(queue._full_speed, Dimension.RATE)}
+        sizes |= {"Capacity": question.show(queue.capacity, Dimension.RATE)}
+        sizes |= {"Waiting room": f"{queue.waiting_room:,}"} if queue.waiting_room < math.inf else {}
+        return [*sizes.items(), ("Utilisation", f"{float(queue.utilisation):.1%}")]
+    if len(queue._capacities) > 1:
         return [
             ("Capacities", ", ".join(question.show(capacity, Dimension.RATE) for capacity in queue.capacities)),
             ("Utilisation", ", ".join(f"{float(queue.mean_rate / capacity):.1%}" for capacity in queue.capacities)),
         ]
+    capacity, label = queue._sizes["capacity"], "Mean capacity" if queue._has_outages else "Capacity"
     buffer = question.show(queue.buffer, Dimension.WORK) if math.isfinite(queue.buffer) else "infinite"
-    is_link = not isinstance(queue, jaxq.LindleyQueue)
-    if is_link and question.work != Dimension.NONE and 0 < queue.buffer < math.inf:
-        buffer += f" ({question.show(queue.buffer / queue.capacity, Dimension.TIME)})"
+    is_link = bool(queue._traffic.parts)
+    if is_link and queue._units != Dimension.NONE and 0 < queue.buffer < math.inf:
+        buffer += f" ({question.show(queue.buffer / capacity, Dimension.TIME)})"
     return [
-        ("Capacity" if is_link else "Mean drain", question.show(queue.capacity, Dimension.RATE)),
+        (label if is_link else "Mean drain", question.show(capacity, Dimension.RATE)),
         ("Buffer", buffer),
         ("Utilisation", f"{float(queue.utilisation):.1%}"),
     ]
@@ -79,39 +86,42 @@ def figure_rows(question: Question, measure: Any, template: str, *figures: Any, 
 
     def text(figure: float) -> str:
         rounded = f"{figure:.{digits}g}"
-        has_unit = isinstance(measure, jaxq.LossRate) and question.work != Dimension.NONE
-        return question.show(float(rounded), Dimension.RATE) if has_unit else rounded
+        has_unit = question.queue._shown_in.of(measure._dimension) != Dimension.NONE
+        return question.show(float(rounded), measure._dimension) if has_unit else rounded
 
-    if isinstance(measure, jaxq.Tail | jaxq.Delay):
-        levels, dimension = level_and_dimension(measure)
-        name = "backlog" if isinstance(measure, jaxq.Tail) else "delay"
-        name += f" at node {measure.node}" if measure.node else ""
-        when = "" if measure.at is None else f" after {question.show(measure.at, Dimension.TIME)}"
-        labels = [f"P({name} > {question.show(level, dimension)}{when})" for level in np.ravel(levels)]
-    else:
-        labels = [{"Loss": "Loss", "LossRate": "Loss rate", "Full": "P(full)"}[type(measure).__name__]]
+    with using(question.queue._shown_in):
+        labels = measure._titles()
     rows = zip(labels, *map(np.ravel, figures), strict=True)
     return [(label, template.format(*map(text, row))) for label, *row in rows]
 
 
-def level_and_dimension(measure: Any) -> tuple[Any, Dimension]:
-    return (measure.level, Dimension.WORK) if isinstance(measure, jaxq.Tail) else (measure.time, Dimension.TIME)
-
-
 def estimate_rows(question: Question, measure: Any, answer: Any, confidence: float | None) -> Rows:
     """With no `confidence`, the interval is a solver's numerical error."""
-    template, effort = "{}", ""
+    import numpy as np
+
+    from jaxq.model import mode_rows
+
+    template, effort, confidence = "{}", "", confidence if np.any(answer.std_error) or not answer.remark else None
+
     if answer.method == "replay":
         effort = f" of {answer.steps:,} rows, exact for this trace"
     elif answer.method == "upper_bound":
         template, effort = "below {}", ": too small to simulate, so estimated at a smaller size"
+    elif not answer.reliable and np.any(answer.std_error):
+        template = "between {1} and {2}"
     elif answer.method != "exact":
         kind = "numerical error:" if confidence is None else f"{100 * confidence:g}% interval"
         template += f"  ({kind} {{}} to {{}})"
-        effort = f": {answer.paths:,} paths, {answer.steps:,} events, {answer.seconds:.1f} s" * (answer.paths > 0)
+    if answer.paths and not effort:
+        effort = f": {answer.paths:,} paths, {answer.steps:,} events, {answer.seconds:.1f} s"
+
     figures = (answer.value, answer.low, answer.high)
     rows = figure_rows(question, measure, template, *figures, digits=6 if confidence is None else 3)
-    return [*rows, ("Method", answer.method.replace("_", " ") + effort)]
+    rows += [
+        ("Method", answer.method.replace("_", " ") + effort),
+        *[("Why", as_typed(answer.remark))] * bool(answer.remark),
+    ]
+    return rows + mode_rows(answer.modes)
 
 
 def estimate_data(answer: Any) -> dict[str, Any]:
@@ -131,8 +141,9 @@ def assumption_notes() -> Iterator[list[str]]:
 def _plain(value: Any) -> Any:
     """JSON has no infinity, so that becomes null."""
     value = value.tolist() if hasattr(value, "tolist") else value
+    value = vars(value) if dataclasses.is_dataclass(value) else value
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _plain(item) for key, item in value.items() if not str(key).startswith("_")}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and math.isinf(value) else value

@@ -11,9 +11,16 @@ import jaxq
 from jaxq.cli.options import Asked, Layout, Source, Target
 from jaxq.cli.status import showing_progress
 from jaxq.errors import InputError
-from jaxq.units import Dimension, format_quantity, parse_quantity
+from jaxq.units import (
+    Dimension,
+    Units,
+    dimension_of_size,
+    parse_quantity,
+)
 
-_MEASURES = ("loss", "loss_rate", "full", "tail", "delay")
+WITH_LEVELS = ("tail", "delay", "waiting", "response")
+_MEASURES = ("loss", "loss_rate", "full", *WITH_LEVELS)
+_OF_POOLS = ("servers", "speed", "waiting_room")
 _FLAGS = ", ".join(f"--{name.replace('_', '-')}" for name in _MEASURES)
 
 
@@ -28,9 +35,15 @@ class Question:
 
     def quantity(self, option: str, text: str, wanted: Dimension) -> float:
         """The value of an option, which must have a unit exactly if the scenario does."""
-        number, found = parse_quantity(option, text)
-        expected = wanted if self.is_trace else self._in_this_queue(wanted)
-        if found == expected or (found == Dimension.NONE and (self.is_trace or number in (0, math.inf))):
+        number, found = parse_quantity(option, text, wanted)
+        expected = wanted if self.is_trace else Units(self.work, self.queue._in_steps).of(wanted)
+        # Work with no unit is counted, so its rate is a frequency.
+        is_counted = self.is_trace and (self.work, wanted, found) == (
+            Dimension.NONE,
+            Dimension.RATE,
+            Dimension.FREQUENCY,
+        )
+        if found == expected or is_counted or (found == Dimension.NONE and (self.is_trace or number in (0, math.inf))):
             return number
         if found == Dimension.NONE:
             raise InputError(option, "it has no unit, but the scenario has units", f"Give {expected.value}")
@@ -39,25 +52,21 @@ class Question:
         raise InputError(option, f"the unit of {text!r} does not match this option", f"Give {expected.value}")
 
     def show(self, number: Any, dimension: Dimension) -> str:
-        return format_quantity(float(number), self._in_this_queue(dimension))
+        return self.queue._shown_in.show(number, dimension)
 
     def measure(self, name: str, asked: Asked) -> Any:
         if name == "full":
             return jaxq.Full(self.quantity("--within", asked.within, Dimension.WORK) if asked.within else 0.0)
-        if name not in ("tail", "delay"):
+        if name not in WITH_LEVELS:
             return jaxq.Loss() if name == "loss" else jaxq.LossRate()
-        kind, dimension = (jaxq.Tail, Dimension.WORK) if name == "tail" else (jaxq.Delay, Dimension.TIME)
-        levels = [self.quantity(f"--{name}", text, dimension) for text in getattr(asked, name)]
+        kind: Any = dict(zip(WITH_LEVELS, (jaxq.Tail, jaxq.Delay, jaxq.Wait, jaxq.Response), strict=True))[name]
+        levels = [self.quantity(f"--{name}", text, kind._level_dimension) for text in getattr(asked, name)]
+        if kind._is_for_pools and not self.queue._is_pool:
+            remedy = "Give --servers" if self.is_trace else "Use --delay, or for a Lindley queue --tail"
+            raise InputError(f"--{name}", "it is about the jobs of a pool of servers", remedy)
         at = None if asked.at is None else self.quantity("--at", asked.at, Dimension.TIME)
-        return kind(levels if len(levels) > 1 else levels[0], node=asked.node, at=at)
-
-    def _in_this_queue(self, dimension: Dimension) -> Dimension:
-        """A Lindley queue counts time in steps, so its rates are amounts of work."""
-        if Dimension.NONE in (self.work, dimension):
-            return Dimension.NONE
-        if not isinstance(self.queue, jaxq.LindleyQueue):
-            return dimension
-        return Dimension.NONE if dimension == Dimension.TIME else self.work
+        where = {} if kind._is_for_pools else {"node": asked.node, "at": at}
+        return kind(levels if len(levels) > 1 else levels[0], **where)
 
 
 def chosen_measure(asked: Asked) -> str:
@@ -94,17 +103,21 @@ def read_question(file: Path, source: Source, varied: Sequence[str] = ()) -> Que
     """`varied` names sizes that need not be given, because they are about to be dimensioned."""
     from jaxq.scenario.files import is_scenario, read_document, scenario_of
 
-    sizes = {name: text for name in ("capacity", "buffer") if (text := getattr(source, name)) is not None}
+    sizes = {
+        name: text for name in ("capacity", "buffer", "drop", *_OF_POOLS) if (text := getattr(source, name)) is not None
+    }
     for name in set(varied) & set(sizes):
         raise InputError(f"--{name}", f"it fixes the {name}, which is to vary", "Leave it out, or change --vary")
     if not is_scenario(file):
         if isinstance(trace := read_data(file, source.layout), jaxq.Samples):
-            from jaxq.traces.reading import no_times
+            from jaxq.traces.api import no_times
 
             raise no_times()
-        return _trace_question(trace, sizes, varied)
+        is_pool = set(_OF_POOLS) & {*sizes, *varied}
+        return (_log_question if is_pool else _trace_question)(trace, sizes, varied)
     for name in source.layout.arguments():
-        raise InputError(f"--{name.replace('_', '-')}", "it is for a trace, and this is a scenario", "Leave it out")
+        option = {"since": "from", "until": "to"}.get(name, name.replace("_", "-"))
+        raise InputError(f"--{option}", "it is for a trace, and this is a scenario", "Leave it out")
     return Question(*scenario_of(read_document(file), sizes, varied))
 
 
@@ -117,11 +130,13 @@ def read_data(file: Path, layout: Layout, *, quiet: bool = False) -> Any:
 
 
 def _trace_question(trace: Any, sizes: dict[str, str], varied: Sequence[str]) -> Question:
+    from jaxq.model.quantities import marked
     from jaxq.scenario.files import buffer_delay, following
 
     if "capacity" not in sizes and "capacity" not in varied:
         raise InputError("--capacity", "a trace does not say what the capacity is", "Give it")
-    units = {parse_quantity(f"--{name}", text)[1] for name, text in sizes.items()}
+    drop = sizes.pop("drop", "excess")
+    units = {parse_quantity(f"--{name}", text, dimension_of_size(name))[1] for name, text in sizes.items()}
     work = Dimension.WORK if trace.reading.in_bytes or units & {Dimension.WORK, Dimension.RATE} else Dimension.NONE
     question = Question(None, work, buffer_delay("--buffer", sizes.get("buffer")), is_trace=True)
     capacity = question.quantity("--capacity", sizes.get("capacity", "1"), Dimension.RATE)
@@ -130,5 +145,37 @@ def _trace_question(trace: Any, sizes: dict[str, str], varied: Sequence[str]) ->
     else:
         buffer = question.buffer_delay * capacity
     return dataclasses.replace(
-        question, queue=jaxq.FluidQueue(trace, capacity, buffer), buffer_delay=following(question.buffer_delay, varied)
+        question,
+        queue=marked(jaxq.FluidQueue(trace, capacity, buffer, drop), work),
+        buffer_delay=following(question.buffer_delay, varied),
     )
+
+
+def _log_question(log: Any, sizes: dict[str, Any], varied: Sequence[str]) -> Question:
+    """A row's duration is its time in service. Otherwise its size is its work, which needs a speed."""
+    from jaxq.model.quantities import marked
+
+    given = {"capacity", "speed"} & {*sizes, *varied}
+    for name in {"buffer", "drop"} & set(sizes):
+        raise InputError(f"--{name}", "it is for a link, and a pool counts jobs", "Give --waiting-room")
+    if "servers" not in {*sizes, *varied}:
+        raise InputError("--servers", "a log does not say how many there are", "Give it, or --vary servers")
+    if len(given) > 1 or ("capacity" in sizes and "servers" in varied):
+        raise InputError("--capacity", "it is the speed times the servers", "Give or vary only the speed")
+    if log.reading.kind not in ("events", "flows"):
+        cause = f"the rows are a series of {log.reading.kind}, and a pool needs one row for each job"
+        raise InputError("--kind", cause, "Give a log of requests, or --kind events if each row is one")
+    is_timed = log.durations is not None or log.reading.in_seconds
+    if not (given or is_timed):
+        remedy = "Give it in sizes a second, or name a column of service times with --duration-column"
+        raise InputError("--speed", "the log does not say how fast a server works", remedy)
+    work = Dimension.TIME if is_timed else Dimension.WORK if log.reading.in_bytes else Dimension.NONE
+    jobs = jaxq.Trace(log.times, log.sizes if log.durations is None else log.durations, reading=log.reading)
+    pool = jaxq.ServerPool(marked(jobs, work), None, sizes.get("servers", 1), sizes.get("waiting_room", math.inf))
+    question = Question(pool, work, None, is_trace=True)
+    for name in given & set(sizes):
+        speed = question.quantity(f"--{name}", sizes[name], Dimension.RATE) / (
+            pool.servers if name == "capacity" else 1
+        )
+        question = dataclasses.replace(question, queue=dataclasses.replace(pool, speed=speed))
+    return question

@@ -13,15 +13,17 @@ from rich.console import Console
 from rich.text import Text
 
 from jaxq import progress
+from jaxq.display import printable
 
 
 @contextlib.contextmanager
 def showing_progress() -> Iterator[None]:
-    """A status line on standard error, if that is a terminal."""
-    if not sys.stderr.isatty():
-        yield
-        return
-    with Console(stderr=True).status("compiling") as status, progress.watching(lambda line: status.update(Text(line))):
+    """Announcements go to standard error, and so does a status line if that is a terminal."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(progress.listening(lambda line: print(printable(line), file=sys.stderr, flush=True)))
+        if sys.stderr.isatty():
+            status = stack.enter_context(Console(stderr=True).status("compiling"))
+            stack.enter_context(progress.watching(lambda line: status.update(Text(line))))
         yield
 
 

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 from jaxq.display import Shown, doubt_rows
 from jaxq.fitting.results import Fit
-from jaxq.model.estimate import Estimate
-from jaxq.model.measures import Measure, describe
-from jaxq.model.queues import Queue
+from jaxq.model import Estimate, Measure, Queue
+from jaxq.units import Units, dimension_of_size, using
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -38,7 +38,8 @@ class Extrapolation:
     Attributes:
         fit: The model of the trace. It is the traffic of the design's queue.
         replay_sizes: The sizes that the trace itself needs.
-        low: The sizes for the mildest of the middle 90% of models, in a block bootstrap of the trace.
+        low: The sizes for the mildest of the middle 90% of models, in a block bootstrap of the trace. For a pool, only
+            the load is in doubt.
         high: Those for the harshest. They are infinite if it has no design.
     """
 
@@ -57,7 +58,7 @@ class Extrapolation:
                 "Extrapolation",
                 f"the target is finer than the trace can resolve, so this is for a model: {self.fit.description}",
             ),
-            ("Uncertainty", f"{spread}, for 90% of block bootstraps. That leaves out the choice of model"),
+            ("Uncertainty", f"{spread}, for 90% of resamples of the trace. That leaves out the choice of model"),
             ("The trace alone", f"needs {seen}"),
         ]
 
@@ -71,9 +72,17 @@ class Design(Shown):
         sizes: The value of each size that varied, by name.
         checks: One for each target, in their order.
         cost: What it costs, if a cost was given.
-        formula: The `method` of `asymptotic` that steered the search for the first target; None for a trace.
+        formula: The `method` of `asymptotic` that was the surrogate in the search for the first target; None for a
+            trace.
         formula_sizes: The sizes that the formulas alone would have chosen, for comparison.
         extrapolation: None unless a trace was replaced by a model.
+
+    Example:
+        >>> import jaxq as jq
+        >>> link = jq.FluidQueue(jq.Trace(range(1001), [400] * 1001), capacity=1, buffer=400)
+        >>> design = jq.dimension(link, jq.Loss(), 0.25)
+        >>> print(round(design.sizes["capacity"]), design.checks[0].binds)
+        300 True
     """
 
     queue: Queue
@@ -103,19 +112,33 @@ class Design(Shown):
         """The check of the first target."""
         return self.checks[0].estimate
 
-    def _rows(self) -> list[tuple[str, str]]:
-        return self._facts(lambda _, value: f"{value:.5g}") + doubt_rows(self.notes)
+    def _records(self) -> list[dict[str, Any]]:
+        sizes = {name: float(own) for name, own in (self.queue._sizes | self.sizes).items()}
+        sizes |= {"utilisation": float(self.queue.utilisation)} | ({} if self.cost is None else {"cost": self.cost})
+        with using(self._units):
+            return [sizes | {"target": own.target} | own.estimate._of(own.measure)._records()[0] for own in self.checks]
 
-    def _facts(self, size: Callable[[str, float], str]) -> list[tuple[str, str]]:
-        sizes = {"capacity": self.queue.capacity, "buffer": self.queue.buffer} | self.sizes
+    def _rows(self) -> list[tuple[str, str]]:
+        return doubt_rows(self.notes) + self._facts()
+
+    @property
+    def _units(self) -> Units:
+        return self.queue._shown_in
+
+    def _size(self, name: str, value: float) -> str:
+        return self._units.show(value, dimension_of_size(name, [check.measure for check in self.checks]))
+
+    def _facts(self) -> list[tuple[str, str]]:
+        sizes, size = self.queue._sizes | self.sizes, self._size
         rows = [(name.replace("_", " ").capitalize(), size(name, float(value))) for name, value in sizes.items()]
         rows.append(("Utilisation", f"{float(self.queue.utilisation):.1%}"))
         rows += [("Cost", f"{self.cost:.5g}")] if self.cost is not None else []
         for check in self.checks:
-            found = check.estimate
-            figures = f"{found.value:.3g}" + f" ({found.low:.3g} to {found.high:.3g})" * bool(found.std_error)
-            text = f"{figures} by {found.method.replace('_', ' ')}, against a target of {check.target:.3g}"
+            with using(self._units):
+                found, (title,) = check.estimate._of(check.measure), check.measure._titles()
+            (figures,) = found._figures("{} ({} to {})" if found.std_error else "{}", found._text)
+            text = f"{figures} by {found.method.replace('_', ' ')}, against a target of {found._text(check.target)}"
             text += " that binds" * (check.binds and len(self.checks) > 1)
             text += f"; a tenth of it would cost {check.tenfold_cost:.5g}" if check.tenfold_cost else ""
-            rows.append((describe(check.measure), text))
+            rows.append((title, text))
         return rows + (self.extrapolation._facts(size) if self.extrapolation else [])

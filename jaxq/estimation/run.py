@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -12,7 +13,11 @@ from jaxq import progress
 from jaxq.estimation.checkpoint import Checkpoint, kept_in
 from jaxq.kernels.bits import make_key
 from jaxq.machines import hosts
-from jaxq.model.digest import digest
+from jaxq.model import digest
+
+
+def batch_key(seed: tuple[int, ...], number: int) -> np.ndarray:
+    return make_key(*seed, number + 1)
 
 
 class OutOfTime(Exception):
@@ -29,17 +34,37 @@ class Run:
     keys_used: int = 0
     subject: str = ""
     checkpoint: Checkpoint | None = None
+    most_steps: float = math.inf
+    began: float = dataclasses.field(default_factory=time.monotonic)
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self.began
+
+    @property
+    def is_of_version_1(self) -> bool:
+        """Whether it resumes a checkpoint whose run followed every event, and tuned level by level."""
+        return self.checkpoint is not None and self.checkpoint.version == 1
 
     def key(self, number: int) -> np.ndarray:
-        return make_key(*self.seed, number + 1)
+        return batch_key(self.seed, number)
 
     def is_over(self) -> bool:
         """As this process sees it."""
         return time.monotonic() > self.deadline or progress.interruption.is_set()
 
     def check_time(self) -> None:
-        if any(hosts.gathered("time", self.is_over())):
+        if self.steps > self.most_steps or any(hosts.gathered("time", self.is_over())):
             raise OutOfTime
+
+    @contextlib.contextmanager
+    def limited_to(self, steps: float) -> Iterator[None]:
+        """Inside the block, the run also ends after so many more steps."""
+        outer, self.most_steps = self.most_steps, min(self.most_steps, self.steps + steps)
+        try:
+            yield
+        finally:
+            self.most_steps = outer
 
     def name_for(self, *what: Any) -> str:
         """A name for the work that is about to begin."""
@@ -54,7 +79,7 @@ class Run:
             yield
 
 
-class Bookmark:
+class SavedStep:
     """The place in the checkpoint of one step of a run. If it holds a `state`, the run skips to where that was kept."""
 
     def __init__(self, run: Run, *what: Any) -> None:

@@ -3,14 +3,11 @@
 import jax
 
 from jaxq.errors import InputError
+from jaxq.estimation.sources.inputs import source_kinds
 from jaxq.kernels.sampler import LARGEST_DRAW
-from jaxq.model.bursts import OnOff
-from jaxq.model.queues import Link, Queue
-from jaxq.model.tandem import TandemQueue
-from jaxq.model.traffic import parts_of
+from jaxq.model import Queue
 
 _LARGEST = 1e24
-_LEAST_SHARE = 1e-12
 
 
 def check_scales(queue: Queue, level: float = 0.0) -> None:
@@ -24,6 +21,5 @@ def check_scales(queue: Queue, level: float = 0.0) -> None:
                 f"{value:g} is beyond the 1e-24 to 1e24 that can be simulated",
                 "State the model in units nearer to 1",
             )
-    for sources in parts_of(queue.traffic, OnOff) if isinstance(queue, Link | TandemQueue) else ():
-        if sources.on_probability > 1 - _LEAST_SHARE:
-            raise InputError("OnOff.off", "a source is off for under 1e-12 of the time", "Make it Constant traffic")
+    for part in queue._traffic.parts:
+        source_kinds.find(part)

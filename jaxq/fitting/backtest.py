@@ -1,13 +1,13 @@
 """The capacity that a loss needs, by replay of a trace and of paths drawn from a model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxq.fitting.scales import Bins
-from jaxq.kernels.replay import replay
-from jaxq.model.trace import Pieces
+from jaxq.kernels.queues.replay import replay
+from jaxq.model import Pieces
 
 _BUFFERS, _CANDIDATES, _PASSES = 4, 4, 4
 _LOSSES = (1e-2, 1e-3, 1e-4)
@@ -34,12 +34,13 @@ def questions_for(bins: Bins, largest_jump: float, resolution: float) -> Questio
     return Questions(np.repeat(rounded, len(losses)), np.tile(losses, _BUFFERS), rates.mean() / 10, 4 * rates.max())
 
 
-def capacities(pieces: Pieces, questions: Questions) -> np.ndarray:
+def capacities(pieces: Pieces, questions: Questions, check_time: Callable[[], object]) -> np.ndarray:
     """To within 1%. One that is beyond the range is given as its end."""
     total, count = pieces.jumps.sum() + np.einsum("i,i", pieces.gaps, pieces.rates), len(questions.losses)
     low, width = np.full(_LANES, np.log(questions.least)), np.log(questions.most / questions.least)
     buffers, losses = (np.resize(part, _LANES).repeat(_CANDIDATES) for part in questions[:2])
     for _ in range(_PASSES):
+        check_time()
         width /= _CANDIDATES + 1
         tried = low[:, None] + width * np.arange(1, _CANDIDATES + 1)
         lost = replay(pieces, np.exp(tried).ravel(), buffers, None).lost

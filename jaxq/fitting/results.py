@@ -7,11 +7,8 @@ from typing import Any, NamedTuple
 
 from jaxq.display import Shown, doubt_rows
 from jaxq.errors import InputError
-from jaxq.model.discrete import Deterministic
-from jaxq.model.queues import FluidQueue, LindleyQueue
-from jaxq.model.traffic import Traffic
 from jaxq.scenario.writing import write_scenario
-from jaxq.units import Dimension, format_quantity
+from jaxq.units import Dimension, Units, format_quantity
 
 
 class Interval(NamedTuple):
@@ -20,7 +17,11 @@ class Interval(NamedTuple):
     high: float
 
     def __str__(self) -> str:
-        return f"{self.value:.4g}" + f"  ({self.low:.3g} to {self.high:.3g})" * (self.low < self.high)
+        return self._text(Dimension.NONE)
+
+    def _text(self, dimension: Dimension) -> str:
+        value, low, high = map(format_quantity, self, [dimension] * 3, (4, 3, 3))
+        return value + f"  ({low} to {high})" * (self.low < self.high)
 
 
 class BackTest(NamedTuple):
@@ -48,6 +49,12 @@ class Fit(Shown):
         rivals: For "lognormal" and "weibull", the log-likelihood of the tail less the model's, and its p-value.
         backtest: For traffic, rows with `part`, `buffer`, `loss`, `replay`, `model` and `is_miss`.
         notes: Every reason to doubt it.
+
+    Example:
+        >>> import jaxq as jq
+        >>> found = jq.fit([64, 576, 1500] * 100)
+        >>> print(found.description)
+        the measured values, which have a clear upper end
     """
 
     model: Any
@@ -56,7 +63,7 @@ class Fit(Shown):
     rivals: dict[str, tuple[float, float]]
     backtest: tuple[BackTest, ...] = ()
     notes: tuple[str, ...]
-    _in_bytes: bool = dataclasses.field(default=False, repr=False)
+    _in_bytes: bool = dataclasses.field(default=False, repr=False, compare=False)
     _sizes: Any = dataclasses.field(default=None, repr=False, compare=False)
     _scales: Any = dataclasses.field(default=None, repr=False, compare=False)
 
@@ -68,32 +75,47 @@ class Fit(Shown):
         """Writes a scenario: a link for traffic, or a Lindley queue with samples as its work, at half load."""
         if self.model is None:
             raise InputError("model", "there is none to save, because the mean is infinite", "Cap the sizes first")
-        if isinstance(self.model, Traffic):
-            queue: Any = FluidQueue(self.model, 2 * float(self.model.mean_rate))
-        else:
-            queue = LindleyQueue(self.model, Deterministic(value=2 * float(self.model.mean)))
         remarks = "A fitted model. The capacity is twice the mean and the buffer is infinite: put in your own."
-        write_scenario(Path(path), queue, f"{remarks}\n\n{self}", has_units=self._in_bytes)
+        write_scenario(Path(path), self.model, f"{remarks}\n\n{self}")
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [{"parameter": name} | own._asdict() for name, own in self.parameters.items()]
 
     def _rows(self) -> list[tuple[str, str]]:
         return self._facts() + doubt_rows(self.notes)
 
     def _facts(self) -> list[tuple[str, str]]:
-        rows = [("Model", self.description), *((name, str(found)) for name, found in self.parameters.items())]
+        rows = [
+            ("Model", self.description),
+            *((name, own._text(self._dimension(name))) for name, own in self.parameters.items()),
+        ]
         for name, (gain, p_value) in self.rivals.items():
             verdict = "fits as well" if p_value >= 0.05 else "fits better" if gain > 0 else "fits worse"
             rows.append((f"A {name} tail", f"{verdict} (log-likelihood {gain:+.1f}, p = {p_value:.2g})"))
-        for part, label in (("whole", "Back-test"), ("second half", "First half on second")):
+        for part, label in (("second half", "Back-test, on an unseen half"), ("whole", "On the fitted trace")):
             if ratios := [row.model / row.replay for row in self.backtest if row.part == part]:
                 text = f"the model needs {min(ratios):.2f} to {max(ratios):.2f} times the capacity that replay does"
                 rows.append((label, f"{text}, at {len(ratios)} pairs of a buffer and a loss"))
         return rows
 
+    @property
+    def _units(self) -> Units:
+        """Sizes with an infinite mean have no model to keep them."""
+        return Units(Dimension.WORK if self._in_bytes else getattr(self.model, "_units", Dimension.NONE))
+
+    def _dimension(self, name: str) -> Dimension:
+        """That of a parameter. The tail of flows is that of their durations."""
+        are_times = self._scales is not None and self._scales.trace.durations is not None
+        by_end = {"arrival_rate": Dimension.FREQUENCY, "rate": Dimension.RATE, "size.mean": Dimension.WORK}
+        by_end |= dict.fromkeys(("mean", "minimum"), Dimension.TIME)
+        by_end |= dict.fromkeys(("threshold", "scale"), Dimension.TIME if are_times else Dimension.WORK)
+        return self._units.of(next((own for end, own in by_end.items() if name.endswith(end)), Dimension.NONE))
+
     def _table(self) -> list[tuple[str, ...]]:
         """The back-test, under a header."""
 
         def amount(number: float, dimension: Dimension) -> str:
-            return format_quantity(float(f"{number:.3g}"), dimension if self._in_bytes else Dimension.NONE)
+            return self._units.show(number, dimension, 3)
 
         rows: list[tuple[str, ...]] = [("Tested on", "Buffer", "Loss", "Replay needs", "Model needs", "Ratio")]
         for part, buffer, loss, replay, model, is_miss in self.backtest:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxq.errors import InputError
-from jaxq.model.trace import Pieces, Trace
+from jaxq.model import Pieces, Trace
 
 LEAST_BINS, BLOCKS = 64, 16
 _USUAL_BINS, _MOST_BINS = 2**16, 2**19

@@ -8,9 +8,8 @@ import numpy as np
 from jaxq.errors import InputError
 from jaxq.fitting.results import Interval, interval
 from jaxq.fitting.tails import LEAST_POINTS, Tail, chosen_tail, rivals, tail_above
-from jaxq.model.composite import Mixture
-from jaxq.model.distribution import Distribution
-from jaxq.model.measured import Empirical, GeneralizedPareto
+from jaxq.model import Distribution, Empirical, GeneralizedPareto, Mixture
+from jaxq.units import Dimension, shown
 
 _ATOMS = 64
 
@@ -26,12 +25,12 @@ class SizeFit:
     rivals: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
 
-    @property
-    def description(self) -> str:
+    def described(self, dimension: Dimension) -> str:
         if not self.tail:
             return "the measured values, which have a clear upper end"
         count, threshold = len(self.tail.points), self.tail.threshold
-        return f"the measured values up to {threshold:.5g}, and a generalised Pareto tail for the {count:,} above"
+        most = shown(threshold, dimension)
+        return f"the measured values up to {most}, and a generalised Pareto tail for the {count:,} above"
 
     def shaken(self, rng: np.random.Generator) -> Distribution | None:
         """The law with its tail fitted again to a resample."""
@@ -59,7 +58,7 @@ def fit_sizes(sizes: np.ndarray, threshold: float | None, z: float) -> SizeFit:
     shape = interval(tail.shape, tail.shape_error, z)
     if threshold is None and len(tail.points) >= 4 * LEAST_POINTS:
         # The lowest threshold that passes the tests may still bias the shape. A higher one has less bias.
-        higher = tail_above(smooth, float(tail.points[-len(tail.points) // 3]))
+        higher = tail_above(smooth, float(tail.points[-max(len(tail.points) // 6, LEAST_POINTS)]))
         shape = Interval(
             shape.value,
             min(shape.low, higher.shape - z * higher.shape_error),

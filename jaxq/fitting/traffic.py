@@ -6,44 +6,48 @@ import math
 
 import numpy as np
 
-from jaxq.estimation.replay import resolution
+from jaxq import progress
+from jaxq.estimation.queues.trace import resolution
 from jaxq.fitting.backtest import Questions, capacities, questions_for, share_needing_more
-from jaxq.fitting.choosing import MOST_MISS, choose, path_count
-from jaxq.fitting.families import Family, families
-from jaxq.fitting.matching import Sample, own_profile
-from jaxq.fitting.parts import Bursts, Jumps, Measured, Part, Units
+from jaxq.fitting.budget import Budget
+from jaxq.fitting.inference.families import Family, families
+from jaxq.fitting.inference.matching import Match, Sample, own_profile
+from jaxq.fitting.inference.parts import Bursts, Jumps, Measured, Part, Units
+from jaxq.fitting.inference.selection import MOST_MISS, choose, path_count
 from jaxq.fitting.results import BackTest, Interval
 from jaxq.fitting.scales import BLOCKS, Bins, block_means, profile
 from jaxq.fitting.sizes import SizeFit
-from jaxq.model.distribution import Distribution
-from jaxq.model.measures import Loss
-from jaxq.model.trace import Trace
-from jaxq.model.traffic import Traffic, as_traffic
+from jaxq.model import Distribution, Loss, Trace, Traffic, as_traffic
 
-_REFITS = 40
+_REFITS, _CORRECTIONS = 40, 4
 # With more arrivals than this in a bin, a model of each would be slow and no better.
 _MOST_ARRIVALS = 8
 
 
 @dataclasses.dataclass
 class TrafficFit:
-    """`marks` is the law of the sizes of events, or of the durations of flows. `like` is a family to keep to."""
+    """`marks` is the law of the sizes of events, or of the durations of flows.
+
+    The choice of the model takes up to a `share` of the `budget`.
+    """
 
     trace: Trace
     bins: Bins
     marks: SizeFit | None
     seed: tuple[int, ...]
-    like: Family | None = None
+    budget: Budget
+    share: float
 
     def __post_init__(self) -> None:
         self.units = Units(float(self.bins.work.mean()), self.bins.step)
         self._rate = self.units.work / self.units.time
-        sample = Sample(Bins(self.bins.work / self.units.work, 1.0), *self._replayed(self.trace))
+        sample = Sample(Bins(self.bins.work / self.units.work, 1.0), *self._replayed(self.trace), self.budget)
         tried = self._families(self.marks.law if self.marks else None, self.units)
-        if self.like:
-            tried = [own for own in tried if _is_like(own, self.like)] or tried
-        self.match, _, self.is_tuned = choose(sample, tried, self.seed)
-        self.paths = self.match.paths(np.random.default_rng([*self.seed, 3]), path_count(sample))
+        self.match, _, self.is_tuned = choose(sample, tried, self.seed, self.share)
+
+    @functools.cached_property
+    def paths(self) -> list[Bins]:
+        return self.match.paths(np.random.default_rng([*self.seed, 3]), path_count(self.match.sample))
 
     @property
     def model(self) -> Traffic:
@@ -57,6 +61,7 @@ class TrafficFit:
         found = self.match.capacities(self.paths)
         found[found > 0.97 * questions.most] = np.inf
         is_far = np.abs(found / replayed - 1) > MOST_MISS
+        self.budget.check()
         shares = share_needing_more(self.paths[:100], questions, replayed)
         is_beyond_chance = is_far & (np.abs(shares - 0.5) > 0.48)
         figures = questions.buffers * self.units.work, questions.losses, replayed * self._rate, found * self._rate
@@ -65,10 +70,12 @@ class TrafficFit:
         return [BackTest(part, *row) for row in zip(*columns, strict=True)], bool(is_beyond_chance.any())
 
     def parameters(self, z: float) -> dict[str, Interval]:
-        """Intervals are even in the log, or in log(α − 1)."""
+        """Intervals are even in the log, or in log(α − 1). If the time runs out they are endless."""
         found = _figures(self.match.parts, self.units)
-        intervals = {}
-        for name, error in self._log_errors(found).items():
+        intervals, errors = {}, dict.fromkeys(found, math.inf)
+        with self.budget.stage("the intervals", 0.3):
+            errors = self._log_errors(found)
+        for name, error in errors.items():
             ends = (_floor(name) + (found[name] - _floor(name)) * math.exp(side * z * error) for side in (-1, 1))
             shown = name.replace("[0]", "") if len(self.match.parts) == 1 else name
             intervals[shown] = Interval(found[name], *ends)
@@ -88,16 +95,28 @@ class TrafficFit:
         return _traffic(match.solved(self.match.expected + change, anchor=1.0).parts, units)
 
     def _log_errors(self, found: dict[str, float]) -> dict[str, float]:
-        """Paths of the model are fitted as the trace was."""
+        """Paths of the model are fitted as the trace was, but with its corrections to the formulas.
+
+        Those depend on the parameters. So the error also takes in how far the fit moves when they are made anew.
+        """
         if self.match.family.given:
             return {name: ("arrival_rate" in name) / math.sqrt(len(self.trace.times)) for name in found}
         centred, floors = self.match.corrected(self.paths[:_REFITS]), np.array(list(map(_floor, found)))
-        logs = []
+
+        def shift(match: Match, mean: float) -> np.ndarray:
+            again = _figures(match.parts, self.units._replace(work=self.units.work * mean))
+            return np.log((list(again.values()) - floors) / (list(found.values()) - floors))
+
+        logs: list[np.ndarray] = []
+        drifts, match, rng = [], centred, np.random.default_rng([*self.seed, 4])
         for path in (path for path in self.paths[:_REFITS] if path.work.any()):
-            units = self.units._replace(work=self.units.work * path.work.mean())
-            again = _figures(centred.solved(own_profile(path)).parts, units)
-            logs.append(np.log((list(again.values()) - floors) / (list(found.values()) - floors)))
-        return dict(zip(found, np.sqrt(np.mean(np.square(logs), axis=0)).tolist(), strict=True))
+            progress.report(f"path {len(logs) + 1} of {_REFITS}")
+            logs.append(shift(centred.solved(own_profile(path)), path.work.mean()))
+        for _ in range(_CORRECTIONS):
+            match = match.corrected(match.paths(rng, path_count(match.sample, 24))).solved(anchor=0.1)
+            drifts.append(shift(match, 1.0))
+        variances = np.mean(np.square(logs), axis=0) + np.max(np.square(drifts), axis=0)
+        return dict(zip(found, np.sqrt(variances).tolist(), strict=True))
 
     @functools.cached_property
     def _questions(self) -> Questions:
@@ -106,7 +125,7 @@ class TrafficFit:
 
     def _replayed(self, trace: Trace) -> tuple[Questions, np.ndarray]:
         buffers, losses, least, most = self._questions
-        found = capacities(trace._pieces(), self._questions)
+        found = capacities(trace._pieces(), self._questions, self.budget.check)
         return Questions(buffers / self.units.work, losses, least / self._rate, most / self._rate), found / self._rate
 
     def _families(self, law: Distribution | None, units: Units) -> list[Family]:

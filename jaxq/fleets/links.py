@@ -1,5 +1,6 @@
 """Reads a table of links. Each row sets some keys of a scenario."""
 
+import contextlib
 import copy
 import csv
 import dataclasses
@@ -17,8 +18,10 @@ from jaxq.text import decoded, encoding_of, read_bytes
 from jaxq.units import Dimension, parse_quantity
 
 _MOST_MEGABYTES = 50
-_QUEUE_KEYS = ("kind", "capacity", "capacities", "buffer", "work", "drain")
+_QUEUE_KEYS: tuple[str, ...] = ("kind", "capacity", "capacities", "buffer", "work", "drain")
+_QUEUE_KEYS += ("arrivals", "service", "servers", "waiting_room", "patience", "speed", "drop")
 _KEY = re.compile(r"[a-z_]+(\.[a-z_]+|\[\d{1,3}\]){0,24}")
+_TOTAL = re.compile(r"(?i)(grand|sub)?[ -]?totals?\W*|sum(me)?\W*|gesamt\W*")
 _TARGET = re.compile(r"target(?:_([1-9]\d?))?")
 
 
@@ -41,13 +44,17 @@ class Row(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Fleet:
-    """`template` is the scenario document that the rows change. The sizes that are `varied` may be left out."""
+    """`template` is the scenario document that the rows change. The sizes that are `varied` may be left out.
+
+    Rows of `totals` are not links.
+    """
 
     path: Path
     rows: list[Row]
     style: Style
     template: dict[str, Any]
     varied: Collection[str]
+    totals: list[Row]
 
     @functools.cached_property
     def example(self) -> Scenario:
@@ -73,7 +80,7 @@ class Fleet:
         document = copy.deepcopy(self.template)
         for column, cell in row.cells.items():
             if not _TARGET.fullmatch(column):
-                _put(document, column, cell.lower() if column.endswith("kind") else self._value(column, cell))
+                _put(document, column, self._value(column, cell))
         return document
 
     def targets(self, row: Row, usual: list[float]) -> list[float]:
@@ -83,15 +90,23 @@ class Fleet:
                 if (which := int(found[1] or 1)) > len(targets):
                     raise InputError(column, f"there are only {len(targets)} measures", "Drop the column")
                 text = in_plain_notation(column, cell, self.style.mark)
-                number, dimension = parse_quantity(column, text.removesuffix("%"))
+                number, dimension = parse_quantity(
+                    column, text.removesuffix("%"), None if "/" in text else Dimension.NONE
+                )
                 if dimension not in (Dimension.NONE, Dimension.RATE):
                     raise InputError(column, f"{cell!r} is not a probability or a rate", "Give one such as 1e-9")
                 targets[which - 1] = number / 100 if text.endswith("%") else number
         return targets
 
     def _value(self, column: str, cell: str) -> Any:
-        number, dimension = parse_quantity(column, text := in_plain_notation(column, cell, self.style.mark))
-        return number if dimension == Dimension.NONE else text
+        """Text that is no plain number is left to its field, which knows what it wants."""
+        if column.endswith(("kind", "drop", "name")):
+            return cell if column.endswith("name") else cell.lower()
+        text = in_plain_notation(column, cell, self.style.mark)
+        with contextlib.suppress(InputError):
+            number, dimension = parse_quantity(column, text)
+            return number if dimension == Dimension.NONE else text
+        return text
 
 
 def read_fleet(path: Path, template: Path | None, varied: Collection[str]) -> Fleet:
@@ -108,9 +123,11 @@ def read_fleet(path: Path, template: Path | None, varied: Collection[str]) -> Fl
         raise InputError(str(path), cause, "Start with a header such as name,buffer,traffic.count, then a row a link")
     columns = _columns(path, lines[first][1])
     rows = [_row(line, columns, cells) for line, cells in lines[first + 1 :]]
+    totals = [row for row in rows if _TOTAL.fullmatch(row.name)] if len(rows) > 1 else []
+    rows = [row for row in rows if row not in totals] or rows
     mark = decimal_mark((cell for row in rows for cell in row.cells.values()), separator)
     document = read_document(template) if template else {"queue": {"kind": "fluid"}}
-    return Fleet(path, rows, Style(separator, mark, encoding_of(data) == "utf-8"), document, varied)
+    return Fleet(path, rows, Style(separator, mark, encoding_of(data) == "utf-8"), document, varied, totals)
 
 
 def _columns(path: Path, header: list[str]) -> list[str | None]:

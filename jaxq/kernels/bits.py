@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.kernels.devices import as_one_loop
+from jaxq.numerics.xla import as_one_loop
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
@@ -93,6 +93,11 @@ def _pair(left: Array, right: Array) -> tuple[Array, Array]:
     return exponential_from_bits(left, _rotate(right, 16)), exponential_from_bits(right, _rotate(left, 16))
 
 
+def uniforms(key: Array, path: Array, first: Array, count: int) -> Array:
+    """Shape (count, lanes), in (0, 1]. Those near 0 keep their digits."""
+    return _uniform(*_bits(key, path, jnp.broadcast_to(first, path.shape), count, 1))
+
+
 def step_exponentials(
     key: Array, path: Array, first_step: Array, steps: int, per_step: int, *, paired: bool = False
 ) -> list[Array]:
@@ -116,8 +121,9 @@ def starting_exponentials(key: Array, path: Array, count: int) -> Array:
     """The draws that set up each path. They count down from −1, so no step uses them and more can be added."""
 
     def draw(key: Array, path: Array) -> Array:
-        return exponential_from_bits(*_bits(key, path, jnp.full(path.shape, -1, jnp.int64), count, 2**32 - 1))
+        return lax.complex(*_pair(*_bits(key, path, jnp.full(path.shape, -1, jnp.int64), (count + 1) // 2, 2**32 - 1)))
 
     # As a function of their own the draws are made once. Fused into a sum over 32 of them, they also hang LLVM's
     # search for checksum loops.
-    return as_one_loop(draw, key, path)
+    both = as_one_loop(draw, key, path)
+    return jnp.stack([both.real, both.imag], axis=1).reshape(-1, len(path))[:count]

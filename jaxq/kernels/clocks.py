@@ -1,18 +1,19 @@
 """The times at which many running periods end, and the earliest of them, in each lane.
 
-A clock is a time with a label in its low bits, so one `min` finds the next event and says what it is. Up to 64 clocks
+A clock is a time with a label in its low bits, so one `min` finds the next event and says what it is. A few clocks
 are scanned in full. More sit in a tournament, where each entry of a tier is the least of eight in the tier below.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxq.kernels.devices import FEW_ROWS, apart, by_row, least, scattered
 from jaxq.kernels.sampler import look_up
-from jaxq.kernels.scatter import scattered
 from jaxq.kernels.walk import LanesFirst
+from jaxq.numerics.xla import on_cpu
 
 _MOST_SCANNED = 64
 _FAN_BITS = 3
@@ -52,51 +53,62 @@ class Packing(NamedTuple):
 
 
 class Clocks(NamedTuple):
-    """`tiers` go from the clocks themselves upwards, and `top` is above them."""
+    """The `tiers` lie end to end, from the clocks themselves upwards, and `top` is above them. There may be none."""
 
-    tiers: tuple[LanesFirst, ...]
-    top: Array
+    tiers: LanesFirst | None
+    top: Any
     earliest: Array
 
     def every(self, count: int) -> Array:
         """Shape (count, lanes)."""
-        return (self.tiers[0].values.T if self.tiers else self.top)[:count]
+        return (self.tiers.values.T if self.tiers else jnp.asarray(self.top))[:count]
 
     def at(self, slot: Array) -> Array:
         lane = jnp.arange(len(slot), dtype=jnp.int32)
         if not self.tiers:
-            return look_up(self.top.ravel(), slot * len(slot) + lane)
-        return look_up(self.tiers[0].values.ravel(), lane * self.tiers[0].values.shape[1] + slot)
+            return look_up(jnp.asarray(self.top).ravel(), slot * len(slot) + lane)
+        return look_up(self.tiers.values.ravel(), lane * self.tiers.values.shape[1] + slot)
 
     def set(self, slot: Array, clock: Array) -> "Clocks":
-        tiers, lane = [], jnp.arange(len(slot), dtype=jnp.int32)
-        for (tier,) in self.tiers:
-            place = lane * tier.shape[1] + slot
-            values = scattered(tier.ravel(), place, clock)
-            tiers.append(LanesFirst(values.reshape(tier.shape)))
-            slot, clock = slot >> _FAN_BITS, _least([clock, *(look_up(values, place ^ i) for i in range(1, _FAN))])
-        top = scattered(self.top.ravel(), slot * len(slot) + lane, clock).reshape(self.top.shape)
-        return Clocks(tuple(tiers), top, _least(list(top)))
+        lane, places, entries = jnp.arange(len(slot), dtype=jnp.int32), [], []
+        if self.tiers:
+            values, first = self.tiers.values.ravel(), lane * self.tiers.values.shape[1]
+            for size in self._sizes(self.tiers.values.shape[1]):
+                places.append(place := first + slot)
+                entries.append(clock)
+                # A CPU would copy the tiers to read them before it writes. The other entries of a group do not change.
+                values = scattered(values, place, clock) if on_cpu() else values
+                clock = least([clock, *(look_up(values, place ^ other) for other in range(1, _FAN))])
+                slot, first = slot >> _FAN_BITS, first + size
+        if on_cpu():
+            top = scattered(self.top.ravel(), slot * len(slot) + lane, clock).reshape(self.top.shape)
+        else:
+            top = by_row(lambda index, old: jnp.where(slot == index, clock, old), self.top)
+        earliest = least(top)
+        if self.tiers and not on_cpu():
+            # An accelerator writes all the tiers in one launch. Without the barrier it would copy them.
+            places, entries, top, earliest = lax.optimization_barrier((places, entries, top, earliest))
+            values = scattered(values, jnp.concatenate(places), jnp.concatenate(entries))
+        return Clocks(self.tiers and LanesFirst(values.reshape(self.tiers.values.shape)), top, earliest)
+
+    def _sizes(self, total: int) -> list[int]:
+        sizes = [len(self.top) * _FAN]
+        while sum(sizes) < total:
+            sizes.insert(0, sizes[0] * _FAN)
+        return sizes
 
 
-def wound(clocks: Array) -> Clocks:
+def clocks_of(clocks: Array) -> Clocks:
     """From an array of shape (count, lanes)."""
     depth = 0
-    while len(clocks) > _MOST_SCANNED * _FAN**depth:
+    while len(clocks) > (_MOST_SCANNED if on_cpu() else FEW_ROWS) * _FAN**depth:
         depth += 1
     clocks = jnp.pad(clocks, ((0, -len(clocks) % _FAN**depth), (0, 0)), constant_values=np.inf)
     tiers = []
     for _ in range(depth):
-        tiers.append(LanesFirst(clocks.T))
+        tiers.append(clocks.T)
         clocks = clocks.reshape(-1, _FAN, clocks.shape[1]).min(1)
-    return Clocks(tuple(tiers), clocks, clocks.min(0))
-
-
-def _least(clocks: list[Array]) -> Array:
-    """XLA makes one vector loop of this, and a slow, windowed one of `min` over more than 32 rows."""
-    while len(clocks) > 1:
-        clocks = [*map(jnp.minimum, clocks[::2], clocks[1::2]), *clocks[len(clocks) & -2 :]]
-    return clocks[0]
+    return Clocks(LanesFirst(jnp.hstack(tiers)) if tiers else None, apart(clocks), clocks.min(0))
 
 
 def _as_bits(time: Array) -> Array:

@@ -1,37 +1,34 @@
-"""How kernels are compiled, and sharded over this machine's devices."""
+"""What differs between devices: how kernels are compiled and sharded, their lanes, their loops and their scatters."""
 
 import functools
 import inspect
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
+from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxq.model.compiling import compiled
+from jaxq.numerics.compiling import compiled
+from jaxq.numerics.tracing import is_traced
+from jaxq.numerics.xla import on_cpu
 
 R = TypeVar("R")
-# The widest vectors, a `min` of one instruction, and full optimisation whatever the environment says.
-_FAST = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True, "xla_backend_optimization_level": 3}
 _PATHS = "paths"
-
-
-def on_cpu() -> bool:
-    return _platform() == "cpu"
-
-
-def _platform() -> str:
-    return jax.default_backend()
+# On an accelerator the host waits once for each block. A state of up to so many rows stays in registers.
+BLOCK, FEW_ROWS = 384, 16
+# The steps in one trip of an accelerator's loop, and in one of its launches. Longer launches compile far more slowly.
+_SMALL_STATE, _LARGE_STATE = (32, 8), (8, 1)
+# With few clocks to a path, and with many.
+_CPU_LANES, ACCELERATOR_LANES = (64, 32), (16_384, 2048)
 
 
 def lane_count(clocks: int = 0) -> int:
     """How many paths one device runs side by side. Their `clocks` should fit a CPU's cache, or a GPU's memory."""
-    if on_cpu():
-        return 64 if clocks <= 512 else 32
-    return 16_384 if clocks <= 512 else 2048
+    return (_CPU_LANES if on_cpu() else ACCELERATOR_LANES)[clocks > 512]
 
 
 def kernel(
@@ -51,30 +48,99 @@ def kernel(
             mesh, out_specs = Mesh(np.array(devices), (_PATHS,)), PartitionSpec(_PATHS)
             return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=out_specs, check_vma=False)(*arguments)
 
-        return compiled(sharded if split else function, _FAST, donate=donate, static=static)
+        return compiled(sharded if split else function, is_kernel=True, donate=donate, static=static)
 
     return decorate
 
 
-def as_one_loop(function: Callable[..., R], *arguments: Any) -> R:
-    """Calls `function`, asking XLA to compile all of it into one native function on a CPU.
+T = TypeVar("T")
+_one = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
 
-    XLA's CPU runtime otherwise dispatches each operation of a loop body on its own, which costs more than the step
-    does unless there are a thousand lanes. The function must not scatter or sort.
-    """
+
+def scattered(arrays: T, place: Array, entries: Any, *, add: bool = False) -> T:
+    """Flat `arrays` with their `entries` put at `place`, or added there."""
     if not on_cpu():
-        return function(*arguments)
+        options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        return jax.tree.map(
+            lambda old, new: old.at[place].add(new, **options) if add else old.at[place].set(new, **options),
+            arrays,
+            entries,
+        )
 
-    leaves, shape = jax.tree.flatten(arguments)
+    # Spelled out, because `as_one_loop` cannot hold a scatter.
+    def write(lane: Array, arrays: T) -> T:
+        at = _one(place, lane, keepdims=False).astype(jnp.uint32)
+        return jax.tree.map(
+            lambda old, new: lax.dynamic_update_index_in_dim(
+                old, _one(old, at) + _one(new, lane) if add else _one(new, lane), at, 0, allow_negative_indices=False
+            ),
+            arrays,
+            entries,
+        )
 
-    # XLA in JAX 0.10 aborts if such a function has an argument that it never reads. So this one reads them all, and
-    # makes the empty ones itself.
-    @jax.jit
-    def reading_everything(given: list[Any]) -> tuple[R, list[jax.Array]]:
-        whole = [
-            jnp.zeros(leaf.shape, leaf.dtype) if own is None else own for leaf, own in zip(leaves, given, strict=True)
-        ]
-        return function(*jax.tree.unflatten(shape, whole)), [own.ravel()[0] for own in given if own is not None]
+    return lax.fori_loop(0, len(place), write, arrays, unroll=4)
 
-    results = reading_everything([leaf if np.size(leaf) else None for leaf in leaves])
-    return jax.lax.optimization_barrier(set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false"))[0]
+
+def overwritten(arrays: T, place: Array, entries: Any) -> T:
+    """Like `scattered`, where a place may repeat. Its last entry stays."""
+    if on_cpu():
+        return scattered(arrays, place, entries)
+    size, order = len(jax.tree.leaves(arrays)[0]), jnp.arange(len(place), dtype=jnp.int32)
+    last = jnp.full(size, -1, jnp.int32).at[place].max(order, mode="promise_in_bounds")
+    return jax.tree.map(lambda old, new: jnp.where(last < 0, old, new[last]), arrays, entries)
+
+
+def block_length(on_a_cpu: int) -> int:
+    """How many steps are taken between two looks at which lanes have finished."""
+    return on_a_cpu if on_cpu() else BLOCK
+
+
+def in_steps(step: Callable[[R, Any], tuple[R, Any]], state: R, inputs: Any, *, is_small: bool = True) -> tuple[R, Any]:
+    """`lax.scan`, for a `step` that gives one number a lane in each leaf of its log.
+
+    An accelerator launches kernels for every trip of a loop, so there each trip has many steps. If the state
+    `is_small`, a step is plain arithmetic on each lane, and several fuse into one launch.
+    """
+    if on_cpu():
+        return lax.scan(step, state, inputs)
+    (trip, launch), once = _SMALL_STATE if is_small else _LARGE_STATE, jax.jit(step)
+    leaves, shape = jax.tree.flatten(jax.eval_shape(once, state, jax.tree.map(lambda leaf: leaf[0], inputs))[1])
+
+    def several(state: R, inputs: Any) -> tuple[R, Array | None]:
+        logs: list[Array] = []
+        for index in range(trip):
+            state, log = once(state, jax.tree.map(operator.itemgetter(index), inputs))
+            logs += jax.tree.leaves(log)
+            if (index + 1) % launch == 0:
+                state, logs = lax.optimization_barrier((state, logs))
+        # As one array, they are written in one launch.
+        return state, jnp.concatenate([leaf.astype(float) for leaf in logs]) if leaves else None
+
+    state, logs = lax.scan(several, state, jax.tree.map(lambda leaf: leaf.reshape(-1, trip, *leaf.shape[1:]), inputs))
+    columns = logs.reshape(len(logs) * trip, len(leaves), -1).swapaxes(0, 1) if logs is not None else ()
+    return state, jax.tree.unflatten(shape, [own.astype(leaf.dtype) for own, leaf in zip(columns, leaves, strict=True)])
+
+
+def apart(rows: Array) -> Any:
+    """On an accelerator, a few rows become an array each: steps fuse only if all their arrays have one shape."""
+    return tuple(rows) if 0 < len(rows) <= FEW_ROWS and not on_cpu() else rows
+
+
+def by_row(function: Callable[..., Array], rows: Any, *others: Any) -> Any:
+    """`function` of the number of each of the `rows`, that row, and the same row of the `others`."""
+    if isinstance(rows, tuple):
+        return tuple(function(np.int32(index), *own) for index, own in enumerate(zip(rows, *others, strict=True)))
+    return jax.vmap(function)(jnp.arange(len(rows), dtype=jnp.int32), rows, *others)
+
+
+def least(rows: Any) -> Array:
+    """XLA makes one vector loop of this, and a slow, windowed one of `min` over more than 32 rows."""
+    rows = list(rows)
+    while len(rows) > 1:
+        rows = [*map(jnp.minimum, rows[::2], rows[1::2]), *rows[len(rows) & -2 :]]
+    return rows[0]
+
+
+def local_numbers(results: Any = None) -> Any:
+    """What works on a kernel's results where they are. On a CPU that is NumPy, which copies and compiles nothing."""
+    return np if on_cpu() and not is_traced(results) else jnp

@@ -8,12 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
+from jaxq.errors import InputError
+from jaxq.kernels.devices import FEW_ROWS
 from jaxq.kernels.twist import Proposal
+from jaxq.numerics.xla import on_cpu
+
+MOST_CLOCKS, MOST_CLASSES = 35_000, 32
+_FEW_CASES = 8
 
 
 class Draw(NamedTuple):
-    """A twisted draw in each lane, as the tallies need it. It counts only where `is_taken`.
+    """A twisted draw in each lane, as the counts need it. It counts only where `is_taken`.
 
     If it is a period, `clock` says whose and `began` when.
     """
@@ -28,7 +35,7 @@ class Draw(NamedTuple):
 class Start(NamedTuple):
     """A walk at time 0: its state, its draws with one for each clock first, and S.
 
-    `memo` is what `totals` will need to know of the start. It has lanes on its last axis. For a loss, the path
+    `memo` is what `other_stats` will need to know of the start. It has lanes on its last axis. For a loss, the path
     stands for a rate of overflow: `overflow`, plus `calm` times the slope of S if that is positive.
     """
 
@@ -75,11 +82,20 @@ class LanesFirst(NamedTuple):
     values: Array
 
 
+class _Cases(NamedTuple):
+    """What an event would draw in each case."""
+
+    each: list[Any]
+
+
 class Walk(eqx.Module):
     """A path S(t): a straight line from one event to the next, and perhaps a jump at the event.
 
     The state is a pytree with lanes on the last axis. A `proposal` of None means the true law.
     """
+
+    # Equinox makes a pytree of each method that is looked up, which is slow and of no use here.
+    __getattribute__ = object.__getattribute__
 
     @property
     def rows(self) -> int:
@@ -87,14 +103,24 @@ class Walk(eqx.Module):
         return 0
 
     @property
-    def dials(self) -> int:
-        """The number of other settings that a twist has."""
+    def param_count(self) -> int:
+        """The number of other parameters that a twist has."""
         return 0
 
     @property
     def clocks(self) -> int:
         """The number of twisted periods that may run at once."""
         return 0
+
+    @property
+    def cases(self) -> int:
+        """The number of ways in which an event may draw, such as from the law of each phase."""
+        return 1
+
+    @property
+    def is_small(self) -> bool:
+        """Whether an accelerator can take a step with no table to read or write."""
+        return self.clocks <= FEW_ROWS and self.cases <= _FEW_CASES
 
     @property
     @abc.abstractmethod
@@ -105,32 +131,69 @@ class Walk(eqx.Module):
     def draws_per_step(self) -> int: ...
 
     @abc.abstractmethod
-    def start(self, exponentials: Array, proposal: Proposal | None) -> Start:
+    def start(self, exponentials: Float[Array, "draws lanes"], proposal: Proposal | None) -> Start:
         """The stationary state."""
 
     @abc.abstractmethod
-    def ahead(self, state: Any) -> tuple[Array, Array]:
+    def ahead(self, state: Any) -> tuple[Float[Array, " lanes"], Float[Array, " lanes"]]:
         """The time of the next event, and the slope of S until then."""
 
     @abc.abstractmethod
-    def step(self, state: Any, exponentials: list[Array], proposal: Proposal | None, go: Array) -> Move:
-        """Passes the next event in the lanes that `go`."""
+    def step(self, state: Any, variates: Any, proposal: Proposal | None, go: Bool[Array, " lanes"]) -> Move:
+        """Passes the next event in the lanes that `go`, with one row of its `variates`."""
 
-    def seen_until(self, state: Any, time: Array) -> Array:
+    def drawn(
+        self, state: Any, case: Int[Array, " lanes"], exponentials: list[Array], proposal: Proposal | None
+    ) -> Any:
+        """What an event draws in that `case`. Of the `state` it may read only what never changes."""
+        return exponentials
+
+    def variates(self, state: Any, exponentials: list[Float[Array, "steps lanes"]], proposal: Proposal | None) -> Any:
+        """All that a block of steps can draw beforehand.
+
+        A table that is read between two steps keeps them from fusing. So an accelerator draws for every case at once.
+        """
+        if on_cpu() or self.cases > _FEW_CASES:
+            return exponentials
+        cases = [jnp.full(exponentials[0].shape[1], case, jnp.int32) for case in range(self.cases)]
+        return _Cases(jax.vmap(lambda row: [self.drawn(state, case, row, proposal) for case in cases])(exponentials))
+
+    def _chosen(self, state: Any, case: Array, variates: Any, proposal: Proposal | None) -> Any:
+        """What is `drawn`, from one row of the `variates`."""
+        if isinstance(variates, _Cases):
+            return jax.tree.map(lambda *options: pick(case, list(options)), *variates.each)
+        return self.drawn(state, case, variates, proposal)
+
+    def seen_until(self, state: Any, time: Float[Array, " lanes"]) -> Float[Array, " lanes"]:
         """The moment up to which the input decides S up to `time`."""
         return time
 
-    def running(self, state: Any, is_first: Array, age: Array) -> Draw:
+    def running(self, state: Any, is_first: Bool[Array, "clocks lanes"], age: Float[Array, "clocks lanes"]) -> Draw:
         """The period that each clock is in, with the hazard that it has outlived at `age`."""
         return no_draws(age.shape[1])
 
-    def totals(self, state: Any, memo: Any, time: Array) -> Array:
-        """The features up to `time` on which the dials act: (features, lanes)."""
+    def other_stats(self, state: Any, memo: Any, time: Float[Array, " lanes"]) -> Float[Array, "stats lanes"]:
+        """The statistics up to `time` on which the parameters act."""
         return jnp.zeros((0, len(time)))
 
-    def last_jump(self, state: Any, level: Array) -> tuple[Draw, Array] | None:
+    def last_jump(self, state: Any, level: Float[Array, " lanes"]) -> tuple[Draw, Float[Array, " lanes"]] | None:
         """The draw that took S over `level` in one jump, and the least hazard that would have done so too."""
         return None
+
+    @property
+    def fits(self) -> bool:
+        """Whether a batch has room for its clocks."""
+        return self.clocks <= MOST_CLOCKS
+
+    def check_size(self) -> None:
+        if not self.fits:
+            raise InputError(
+                "traffic",
+                f"following it event by event takes {self.clocks:,} clocks, one for each source or flow, and there "
+                f"is room for {MOST_CLOCKS:,}",
+                "Replace the smoothest classes by Constant traffic at their mean rate. Only estimate goes further, "
+                "for an overflow that is rare in a steady FluidQueue of on/off sources and flows alone",
+            )
 
     def is_overfull(self, state: Any) -> Any:
         """Whether a path needed more clocks than there are. It must then be run again on the `enlarged` walk."""
@@ -139,6 +202,12 @@ class Walk(eqx.Module):
     def enlarged(self) -> Self:
         """The same paths from the same random numbers, with more clocks."""
         return self
+
+
+def check_classes(kind: str, count: int) -> None:
+    if count > MOST_CLASSES:
+        cause = f"{count} classes are more than the {MOST_CLASSES} that can be simulated"
+        raise InputError(kind, cause, "Replace the smoothest by Constant traffic at their mean rate, or use asymptotic")
 
 
 def twisted(proposal: Proposal | None, exponential: Array, row: Array) -> Array:

@@ -25,7 +25,7 @@ MOST_BYTES = 256 * 10**6
 _SUFFIX = ".compiled"
 _CHECKSUM_BYTES = 32
 _folder: Path | None = None
-_compiling = threading.RLock()
+_compiling: dict[Any, Any] = {}
 
 
 def usual_folder() -> Path | None:
@@ -65,7 +65,7 @@ def is_private(folder: Path) -> bool:
 def loaded_or_compiled(signature: Any, lower: Callable[[], Any]) -> Any:
     """The executable for a function and the shapes of its arguments, which `signature` must name in full."""
     # Threads ask for the same kernel at once. The second finds what the first has stored.
-    with _compiling:
+    with _compiling.setdefault(signature, threading.RLock()):
         path = _path_for(signature)
         if path:
             with contextlib.suppress(Exception):
@@ -115,7 +115,7 @@ def _setting() -> list[Any]:
     package, processor = Path(__file__).parents[1], platform.platform() + platform.node()
     with contextlib.suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
-        processor = next((line for line in lines if line.startswith(("flags", "Features"))), processor)
+        processor = next((line for line in lines if line.startswith(("flags", "Statistics"))), processor)
     devices = jax.local_devices()
     return [
         zlib.crc32(b"".join(path.read_bytes() for path in sorted(package.rglob("*.py")))),
@@ -126,7 +126,7 @@ def _setting() -> list[Any]:
             jax.lib.__version__,
             devices[0].client.platform_version,
         ),
-        sorted((name, value) for name, value in os.environ.items() if name.startswith(("XLA_", "JAX_"))),
+        sorted((name, value) for name, value in os.environ.items() if name.startswith(("XLA_", "JAX_", "JAXQ_PLAIN"))),
         (processor, [(device.id, device.device_kind) for device in devices]),
     ]
 

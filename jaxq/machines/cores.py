@@ -2,6 +2,8 @@
 
 import collections
 import concurrent.futures
+import contextlib
+import contextvars
 import functools
 import os
 import threading
@@ -12,7 +14,7 @@ import jax
 
 T = TypeVar("T")
 R = TypeVar("R")
-_worker = threading.local()
+_is_over: contextvars.ContextVar[Callable[[], bool] | None] = contextvars.ContextVar("is_over", default=None)
 
 
 def core_count() -> int:
@@ -20,14 +22,15 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def on_every_core(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """`map` in 64-bit mode, on a thread for each core. Kernels release the interpreter lock while they run."""
+def on_every_core(function: Callable[[T], R], items: Iterable[T], is_over: Callable[[], bool] = bool) -> Iterator[R]:
+    """`map` in 64-bit mode, on a thread for each core. Kernels release the interpreter lock while they run.
 
+    A call `is_abandoned` once nobody waits for its result, as after Ctrl-C, or the run `is_over`.
+    """
     abandoned = threading.Event()
 
     def call(item: T) -> R:
-        _worker.abandoned = abandoned
-        with jax.enable_x64(True):
+        with on_a_core(lambda: abandoned.is_set() or is_over()):
             return function(item)
 
     workers = core_count()
@@ -45,9 +48,28 @@ def on_every_core(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]
             future.cancel()
 
 
+@contextlib.contextmanager
+def on_a_core(is_over: Callable[[], bool]) -> Iterator[None]:
+    """For one thread's share of some work."""
+    token = _is_over.set(is_over)
+    try:
+        with jax.enable_x64(True):
+            yield
+    finally:
+        _is_over.reset(token)
+
+
+def is_on_a_core() -> bool:
+    return _is_over.get() is not None
+
+
+def is_abandoned() -> bool:
+    """Whether a long call should give up."""
+    return (_is_over.get() or bool)()
+
+
 def stop_if_abandoned() -> None:
-    """Ends a long call under `on_every_core` whose result nobody waits for, as after Ctrl-C."""
-    if _worker.abandoned.is_set():
+    if is_abandoned():
         raise concurrent.futures.CancelledError
 
 

@@ -1,24 +1,20 @@
-"""`across_hosts`: how processes find each other.
+"""`across_hosts`: who the processes are, from its arguments or from Slurm."""
 
-They meet through `jax.distributed`. Its runtime aborts every process when one is lost, with no exception to catch. So
-it hands out the address of a plain connection, and is then shut down.
-"""
-
-import concurrent.futures
 import contextlib
 import os
-import secrets
-import socket
-import threading
+import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-from jaxq.errors import HostError, InputError
-from jaxq.machines.hosts import Team, working_in
-from jaxq.machines.lines import Line
+import jax
+
+from jaxq.errors import InputError
+from jaxq.machines.hosts import ProcessGroup, working_in
 
 _MOST_PROCESSES = 4096
-_TOKEN_BYTES = 32
+# Where jax.distributed puts the port of a Slurm job, which clusters leave open.
+_SLURM_PORTS = range(61_440, 65_536)
 
 
 @contextlib.contextmanager
@@ -27,34 +23,48 @@ def across_hosts(
 ) -> Iterator[None]:
     """Shares the verbs inside the block between several processes, each of which must make the same calls.
 
-    Every process gets the answer that one alone would. Enter the block before JAX computes anything. The processes do
-    not authenticate each other, so use a network that you trust. A lost process raises `HostError` in the others.
+    Every process gets the answer that one alone would, and a lost one raises `HostError` in the others. An `executor`
+    survives that, and is the better way. The processes talk over Dask's transport. Unless Dask is configured for TLS,
+    whoever reaches the port while they meet can run code in them, so use a network that you trust.
 
     Args:
         coordinator: "host:port" of process 0. Under Slurm, leave out this and the next two.
         processes: How many there are.
         process: The number of this one, from 0.
         wait: How many seconds to wait for the others to start.
+
+    Yields:
+        Nothing, once every process has come.
+
+    Raises:
+        HostError: If the processes could not meet in time, or one was lost.
+
+    Example:
+        >>> import jaxq as jq
+        >>> with jq.across_hosts("localhost:7070", processes=1, process=0):
+        ...     jq.estimate(jq.FluidQueue(jq.Constant(4), capacity=3, buffer=10), jq.Loss()).value
+        0.25
     """
     coordinator, processes, process = _checked(coordinator, processes, process)
     if not (isinstance(wait, int | float) and 0 < wait < 1e6):
         raise InputError("wait", f"{wait!r} is out of range", "Give a number of seconds above 0")
-    with contextlib.ExitStack() as stack:
-        lines = _lines(coordinator, processes, process, wait) if processes > 1 else []
-        for line in lines:
-            stack.callback(line.close)
-        with working_in(Team(process, processes, tuple(lines))):
-            yield
+    if processes == 1:
+        yield
+        return
+    from jaxq.machines.transport import meeting
+
+    with (
+        meeting(coordinator, processes, process, wait) as exchange,
+        working_in(ProcessGroup(process, processes, exchange)),
+    ):
+        yield
 
 
 def _checked(coordinator: Any, processes: Any, process: Any) -> tuple[str, int, int]:
     if (coordinator, processes, process) == (None, None, None):
-        from jax._src.clusters.slurm_cluster import SlurmCluster
-
-        if not SlurmCluster.is_env_present():
-            raise InputError("coordinator", "none is given, and this is no Slurm step", "Give it, or start with srun")
-        coordinator = SlurmCluster.get_coordinator_address(None, os.environ.get("JAX_COORDINATOR_PORT"))
-        processes, process = SlurmCluster.get_process_count(), SlurmCluster.get_process_id()
+        coordinator, processes, process = _from_slurm()
+        if share := _share_of_gpus():
+            jax.config.update("jax_cuda_visible_devices", ",".join(map(str, share)))
     host, _, port = str(coordinator).rpartition(":")
     if not (host and port.isdecimal() and 0 < int(port) < 2**16):
         raise InputError("coordinator", f"{coordinator!r} is not a host and a port", "Give one such as node1:7070")
@@ -65,69 +75,25 @@ def _checked(coordinator: Any, processes: Any, process: Any) -> tuple[str, int, 
     return coordinator, processes, process
 
 
-def _lines(coordinator: str, processes: int, process: int, wait: float) -> list[Line]:
-    host, _, port = coordinator.rpartition(":")
-    host = host.strip("[]")
+def _from_slurm() -> tuple[str, int, int]:
     try:
-        if process:
-            with _meeting(coordinator, processes, process, wait) as board:
-                port, token = board.blocking_key_value_get("jaxq", int(1000 * wait)).split()
-            connection = socket.create_connection((host, int(port)), wait)
-            connection.sendall(bytes.fromhex(token) + process.to_bytes(4))
-            return [Line(connection, 0)]
-        family, token = socket.getaddrinfo(host, port)[0][0], secrets.token_hex(_TOKEN_BYTES)
-        # JAX crashes if it cannot have its port.
-        socket.create_server((host, int(port)), family=family).close()
-        with socket.create_server((host, 0), family=family, backlog=processes) as server:
-            with _meeting(coordinator, processes, process, wait) as board:
-                board.key_value_set("jaxq", f"{server.getsockname()[1]} {token}")
-            server.settimeout(wait)
-            return _admitted(server, processes, bytes.fromhex(token))
-    except OSError as error:
-        cause = error.strerror or f"not all {processes} came within {wait:g} s"
-        raise HostError(
-            f"The processes could not meet at {coordinator}: {cause}. Check that each is started with this address, "
-            "that it is process 0's, and that its port is free."
-        ) from None
+        job, processes, process = (int(os.environ[f"SLURM_{name}"]) for name in ("JOB_ID", "NTASKS", "PROCID"))
+        nodes = os.environ["SLURM_STEP_NODELIST"]
+    except (KeyError, ValueError):
+        cause = "none is given, and this is no Slurm step"
+        raise InputError("coordinator", cause, "Give it, or start with srun") from None
+    first = re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes).split(",")[0]
+    port = os.environ.get("JAX_COORDINATOR_PORT") or _SLURM_PORTS[job % len(_SLURM_PORTS)]
+    return f"{first}:{port}", processes, process
 
 
-@contextlib.contextmanager
-def _meeting(coordinator: str, processes: int, process: int, wait: float) -> Iterator[Any]:
-    """The key-value store of `jax.distributed`, once every process has come."""
-    import jax
-    from jax._src import distributed, xla_bridge
-
-    if xla_bridge.backends_are_initialized() or jax.distributed.is_initialized():
-        raise HostError("JAX has already started in this process. Enter across_hosts before anything uses it.")
-    joined: concurrent.futures.Future[None] = concurrent.futures.Future()
-
-    def join() -> None:
-        try:
-            # Its own timeout would abort the process.
-            options: dict[str, Any] = {"coordinator_bind_address": coordinator, "initialization_timeout": 10**7}
-            jax.distributed.initialize(
-                coordinator, processes, process, cluster_detection_method="deactivate", **options
-            )
-            joined.set_result(None)
-        except (RuntimeError, ValueError) as error:
-            joined.set_exception(OSError(0, str(error)))
-
-    threading.Thread(target=join, daemon=True).start()
-    joined.result(wait)
-    yield distributed.global_state.client
-    jax.distributed.shutdown()
-
-
-def _admitted(server: socket.socket, processes: int, token: bytes) -> list[Line]:
-    lines: dict[int, Line] = {}
-    while len(lines) < processes - 1:
-        connection, _ = server.accept()
-        connection.settimeout(server.gettimeout())
-        with connection.makefile("rb", buffering=0) as stream:
-            greeting = stream.read(_TOKEN_BYTES + 4) or b""
-        if secrets.compare_digest(greeting[:_TOKEN_BYTES], token):
-            process = int.from_bytes(greeting[_TOKEN_BYTES:])
-            lines[process] = Line(connection, process)
-        else:
-            connection.close()
-    return [lines[process] for process in sorted(lines)]
+def _share_of_gpus() -> list[int]:
+    """Those of this task, where the tasks of a node all see the same ones. Otherwise each would take them all."""
+    environment, visible = os.environ, os.environ.get("CUDA_VISIBLE_DEVICES", "")
+    gpus = len(visible.split(",")) if visible else len(list(Path("/dev").glob("nvidia[0-9]*")))
+    if gpus < 2 or any(f"SLURM_{name}" in environment for name in ("GPUS_PER_TASK", "GPU_BIND", "TRES_BIND")):
+        return []
+    # As in 2(x3),1: two tasks on each of three nodes, then one. Processes need equal shares, so the most counts.
+    tasks = max(map(int, re.findall(r"(?:^|,)(\d+)", environment.get("SLURM_STEP_TASKS_PER_NODE", ""))), default=gpus)
+    each, place = max(gpus // tasks, 1), int(environment.get("SLURM_LOCALID", 0))
+    return [(place * each + own) % gpus for own in range(each)]

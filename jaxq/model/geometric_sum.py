@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-from jaxq.model.bursts import OnOff
-from jaxq.model.continuous import is_exponential
-from jaxq.model.distribution import Distribution
-from jaxq.model.levy import CompoundPoisson
+from jaxq.model.laws.base import Distribution
 from jaxq.model.queues import FluidQueue, LindleyQueue, Queue
-from jaxq.model.traffic import constant_rate, random_parts
+from jaxq.model.sources.bursts import OnOff
+from jaxq.model.sources.levy import CompoundPoisson
+from jaxq.numerics.tracing import as_real, is_known
 
 
 class GeometricSum(NamedTuple):
@@ -24,18 +23,18 @@ class GeometricSum(NamedTuple):
 
 def as_geometric_sum(queue: Queue) -> GeometricSum | None:
     """For a stable queue with Poisson arrivals, or with one source whose off periods are exponential."""
-    if queue.utilisation >= 1 or queue._stays_empty():
+    if is_known(queue.utilisation >= 1) or is_known(queue._stays_empty()):
         return None
-    if isinstance(queue, LindleyQueue) and is_exponential(queue.drain):
-        return GeometricSum(queue.work, 1.0, float(queue.utilisation), float(queue.utilisation))
-    if isinstance(queue, FluidQueue) and len(parts := random_parts(queue.traffic)) == 1:
-        (source,), capacity = parts, float(queue.capacity - constant_rate(queue.traffic))
+    if isinstance(queue, LindleyQueue) and queue.drain._is_memoryless():
+        return GeometricSum(queue.work, 1.0, as_real(queue.utilisation), as_real(queue.utilisation))
+    if isinstance(queue, FluidQueue) and len(parts := queue.traffic._random_parts) == 1:
+        (source,), capacity = parts, as_real(queue.capacity - queue.traffic._steady_rate)
         if isinstance(source, CompoundPoisson):
             return GeometricSum(
-                source.size, 1.0, float(source.mean_rate) / capacity, float(source.mean_rate) / capacity
+                source.size, 1.0, as_real(source.mean_rate) / capacity, as_real(source.mean_rate) / capacity
             )
-        if isinstance(source, OnOff) and source.count == 1 and is_exponential(source.off):
-            excess = float(source.rate) - capacity
-            load = float(excess * source.on.mean / (capacity * source.off.mean))
-            return GeometricSum(source.on, excess, load, float(source.mean_rate) / capacity)
+        if isinstance(source, OnOff) and source.count == 1 and source.off._is_memoryless():
+            excess = as_real(source.rate) - capacity
+            load = as_real(excess * source.on.mean / (capacity * source.off.mean))
+            return GeometricSum(source.on, excess, load, as_real(source.mean_rate) / capacity)
     return None

@@ -1,5 +1,6 @@
 """Builds models from the tables of a scenario file, by the rules that their fields declare."""
 
+import contextlib
 import dataclasses
 import math
 import re
@@ -7,12 +8,26 @@ import reprlib
 from typing import Any
 
 from jaxq.errors import InputError, check_choice, suggest
-from jaxq.model import bursts, composite, continuous, discrete, levy, markov, measured, queues, tandem, traffic
-from jaxq.model.base import Maybe, Model, Number, OneOrMore, Rule, Several, Whole, rules
-from jaxq.model.distribution import Law
-from jaxq.model.matrices import Numbers
-from jaxq.tables import in_plain_notation
-from jaxq.units import Dimension, parse_quantity
+from jaxq.model import (
+    Constant,
+    Law,
+    Maybe,
+    Model,
+    Number,
+    NumberOr,
+    Numbers,
+    OneOrMore,
+    Rule,
+    ServerPool,
+    Several,
+    Whole,
+    queues,
+    rules,
+)
+from jaxq.model.laws import composite, continuous, discrete, measured, tabulated
+from jaxq.model.quantities import typed_quantity
+from jaxq.model.sources import bursts, levy, markov
+from jaxq.units import Dimension
 
 DEEPEST = 8
 
@@ -21,7 +36,7 @@ def _by_kind(*classes: type[Model]) -> dict[str, type[Model]]:
     return {re.sub("(?<=[a-z])(?=[A-Z])", "_", kind.__name__.removesuffix("Queue")).lower(): kind for kind in classes}
 
 
-QUEUES = _by_kind(queues.FluidQueue, queues.SlottedQueue, queues.LindleyQueue, tandem.TandemQueue)
+QUEUES = _by_kind(queues.FluidQueue, queues.SlottedQueue, queues.LindleyQueue, queues.TandemQueue, ServerPool)
 TRAFFIC = _by_kind(
     bursts.OnOff,
     bursts.Flows,
@@ -30,7 +45,7 @@ TRAFFIC = _by_kind(
     levy.CompoundPoisson,
     levy.Brownian,
     levy.Stable,
-    traffic.Constant,
+    Constant,
 )
 DISTRIBUTIONS = _by_kind(
     continuous.Pareto,
@@ -45,6 +60,7 @@ DISTRIBUTIONS = _by_kind(
     discrete.DiscretePareto,
     measured.Empirical,
     measured.GeneralizedPareto,
+    tabulated.Tabulated,
     composite.Mixture,
     composite.Capped,
     composite.Scaled,
@@ -91,13 +107,18 @@ class Builder:
 
     def quantity(self, where: str, value: Any, wanted: Dimension) -> Any:
         """`value` in bytes and seconds."""
-        number, found = typed_quantity(where, value) if isinstance(value, str) else (value, Dimension.NONE)
+        number, found = typed_quantity(where, value, wanted) if isinstance(value, str) else (value, Dimension.NONE)
         if self.in_slots and found != Dimension.NONE:
             raise InputError(where, "a slotted queue takes no units", "Give times in slots, and work in cells")
         if wanted == Dimension.WORK:
             if self.work is None and found in (Dimension.WORK, Dimension.TIME):
                 self.work = found
             wanted = self.work or wanted
+        if self.work is None and found == wanted == Dimension.RATE:
+            self.work = Dimension.WORK
+        if wanted == Dimension.RATE and self.work == Dimension.TIME:
+            # Work that is a time is done at a speed with no unit.
+            wanted = Dimension.NONE
         if found not in (wanted, Dimension.NONE):
             raise InputError(where, f"the unit of {value!r} does not match this field", f"Give {wanted.value}")
         if found != Dimension.NONE:
@@ -113,9 +134,15 @@ class Builder:
         return number
 
     def work_dimension(self) -> Dimension:
-        return self.work if self.with_unit and self.work else Dimension.NONE
+        """Work that nothing gives a unit, as under a lognormal law, is a time of service."""
+        return (self.work or Dimension.TIME) if self.with_unit else Dimension.NONE
 
     def _value(self, where: str, value: Any, rule: Rule, inherited: Dimension) -> Any:
+        if isinstance(rule, NumberOr) and isinstance(value, dict):
+            kinds = {name: own for name, own in (DISTRIBUTIONS | TRAFFIC).items() if issubclass(own, rule.kinds)}
+            return self.model(where, value, kinds, Dimension.TIME)
+        if isinstance(rule, NumberOr) or (isinstance(rule, OneOrMore) and not isinstance(value, list)):
+            return self._value(where, value, rule.item, inherited)
         if isinstance(rule, Maybe):
             return self._value(where, value, rule.item, inherited)
         if isinstance(rule, Several | OneOrMore) and isinstance(value, list):
@@ -124,18 +151,15 @@ class Builder:
             item_rule: Rule = dataclasses.replace(rule, rank=rule.rank - 1) if rule.rank > 1 else Number(rule.dimension)
             return [self._value(f"{where}[{index}]", item, item_rule, inherited) for index, item in enumerate(value)]
         if isinstance(rule, Whole) and isinstance(value, str):
-            return self.quantity(where, value, Dimension.NONE)
+            # The rule says what it wants of any other text.
+            with contextlib.suppress(InputError):
+                return self.quantity(where, value, Dimension.NONE)
         if not isinstance(rule, Number | Law):
             return value
         dimension = inherited if rule.dimension == Dimension.INHERITED else rule.dimension
         if isinstance(rule, Law):
             return self.model(where, value, DISTRIBUTIONS, dimension)
         return self.quantity(where, value, dimension)
-
-
-def typed_quantity(where: str, text: str) -> tuple[float, Dimension]:
-    """It may have a decimal comma or thousands separators, if it can be read only one way."""
-    return parse_quantity(where, in_plain_notation(where, text.strip(), None if "," in text else "."))
 
 
 def kind_of(where: str, table: Any, kinds: dict[str, type[Model]]) -> type[Model]:

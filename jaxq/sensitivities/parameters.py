@@ -9,11 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxq.errors import InputError, suggest
-from jaxq.model.base import Model
-from jaxq.model.distribution import Distribution
-from jaxq.model.measured import Empirical
-from jaxq.model.queues import LindleyQueue, SlottedQueue
-from jaxq.model.trace import Trace
+from jaxq.model import Distribution, Model
 
 Question = tuple[Any, Any]
 Path = tuple[Any, ...]
@@ -38,8 +34,8 @@ class Parameter:
 def parameters_of(question: tuple[Any, ...]) -> list[Parameter]:
     """Those that are 0 or infinite have no elasticity, and neither has a whole number of steps."""
     found = [own for place, model in enumerate(question) for own in _within(model, (place,), "", is_of_law=False)]
-    is_in_steps = isinstance(question[0], LindleyQueue | SlottedQueue)
-    return [own for own in found if not (is_in_steps and own.name == "at")]
+
+    return [own for own in found if not (question[0]._in_steps and own.name == "at")]
 
 
 def chosen(parameters: list[Parameter], names: Any) -> list[Parameter]:
@@ -60,11 +56,14 @@ def chosen(parameters: list[Parameter], names: Any) -> list[Parameter]:
 
 
 def _within(value: Any, path: Path, name: str, *, is_of_law: bool) -> Iterator[Parameter]:
-    if isinstance(value, Model) and not isinstance(value, Trace | Empirical):
+    if isinstance(value, Model) and not value._is_data:
         for key in (field.name for field in dataclasses.fields(value)):
             inner = name if key == "streams" else f"{name}.{key}".removeprefix(".")
             is_drawn = isinstance(value, Distribution) or key == "arrival_rate"
-            yield from _within(getattr(value, key), (*path, key), inner, is_of_law=is_drawn)
+            found = _within(getattr(value, key), (*path, key), inner, is_of_law=is_drawn)
+            # A user's source may make its rates hang on any of its fields.
+            is_opaque = not (isinstance(value, Distribution) or type(value).__module__.startswith("jaxq."))
+            yield from (dataclasses.replace(own, is_of_law=False) if is_opaque else own for own in found)
     elif isinstance(value, tuple) and path[-1] != "weights":
         for place, item in enumerate(value):
             yield from _within(item, (*path, place), f"{name}[{place}]", is_of_law=is_of_law)

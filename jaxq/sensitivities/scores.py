@@ -1,13 +1,13 @@
-"""Likelihood-ratio scores: a slightly different law is a twist of the true one, so a path's features weigh it."""
+"""Likelihood-ratio scores: a slightly different law is a twist of the true one, so a path's statistics weigh it."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxq.errors import InputError
-from jaxq.estimation.plans import Plan
-from jaxq.estimation.problem import Row, TunableProblem
-from jaxq.estimation.twists import single
+from jaxq.estimation.methods.base import Plan
+from jaxq.estimation.proposals.mixture import single
+from jaxq.estimation.queues.problem import Row, TunableProblem
 from jaxq.kernels.sampler import hazard_of, knots_of
 from jaxq.kernels.twist import BINS, EDGES
 from jaxq.sensitivities.parameters import Parameter, Question
@@ -18,34 +18,44 @@ _MOST_MISSED = 0.0025
 
 
 class Score(NamedTuple):
-    """A path's score is its features times `coefficients`. `closure` is the slope of the closure's last ratio.
+    """A path's score is its statistics times `coefficients`. `remainder` is the slope of the remainder's last ratio.
 
     `bias` is the relative error to allow for because the bins miss some of the change.
     """
 
     coefficients: np.ndarray
-    closure: float
+    remainder: float
     bias: float
 
 
 def score_of(parameter: Parameter, question: Question, plan: Plan) -> Score | None:
-    """None if the parameter moves more than densities: a level, an atom, or the end of a law's range."""
+    """None if the parameter moves more than densities: a level, an atom, the end of a law's range, or noise."""
     problem = plan.problem
-    if not parameter.is_of_law or not isinstance(problem, TunableProblem):
+    if (
+        not parameter.is_of_law
+        or (plan.task.spec.steps and plan.task.cutoff > 0)
+        or not isinstance(problem, TunableProblem)
+    ):
         return None
     try:
         moved = plan.moved(*parameter.moved(question, _NUDGE))
     except InputError:
         return None
-    if not moved or not isinstance(other := moved.problem, TunableProblem) or other.corridors != problem.corridors:
+    if (
+        not moved
+        or not isinstance(other := moved.problem, TunableProblem)
+        or other.all_barriers != problem.all_barriers
+    ):
         return None
     factors, missed = zip(*map(_imitation, problem.rows, other.rows), strict=True)
     if max(missed) > _MOST_MISSED:
         return None
-    twist = single(np.array(factors), problem.dials.imitating(other.dials))
-    coefficients = (twist.coefficients(problem.dials) - problem.nominal().coefficients(problem.dials))[0]
+    twist = single(np.array(factors), problem.family.imitating(other.family))
+    coefficients = (twist.coefficients(problem.family) - problem.nominal().coefficients(problem.family))[0]
     coefficients[-1] += other.log_factor - problem.log_factor
-    before, after = (closure.last_ratio if (closure := own.ledger().closure) else 0.0 for own in (plan, moved))
+    before, after = (
+        remainder.last_ratio if (remainder := own.accumulator().remainder) else 0.0 for own in (plan, moved)
+    )
     return Score(coefficients / _NUDGE, (after - before) / _NUDGE, max(missed))
 
 
@@ -54,7 +64,7 @@ def _imitation(row: Row, other: Row) -> tuple[np.ndarray, float]:
 
     Within each bin they add as much to E X as the other law does. Near full load it is the mean that matters most.
     """
-    if row == other or row.law._corners() != other.law._corners():
+    if row == other or row.law.breakpoints() != other.law.breakpoints():
         return np.ones(BINS), float(row != other)
     values = knots_of(*row).values
     middles = (values[:-1] + values[1:]) / 2

@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxq.errors import InputError
+from jaxq.solvers.effort import TURN, spend
 
 _MOST_STORED = 5e7
 _MOST_OPERATIONS = 2e10
@@ -21,6 +22,7 @@ def banded_stationary(moves: sparse.sparray | np.ndarray) -> np.ndarray:
     )
     if size * (rise + fall) > _MOST_STORED or size * rise * fall > _MOST_OPERATIONS:
         raise InputError("queue", f"its chain of {size:,} states is too large to solve", "Use estimate")
+    spend(size * (10 * rise * fall + 2 * TURN))
     # Rows overlap in memory everywhere but on the band, which is all that is read or written.
     storage = np.zeros((size + 1) * (rise + fall + 1))
     band = np.lib.stride_tricks.as_strided(storage, (size, size), ((rise + fall) * storage.itemsize, storage.itemsize))

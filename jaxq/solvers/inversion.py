@@ -14,11 +14,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+import scipy
+from scipy import special
 
 from jaxq.kernels.sampler import hazard_of, knots_of
-from jaxq.model.levy import CompoundPoisson, Stable, brownian_variance, levy_parts
-from jaxq.model.traffic import Traffic, parts_of
+from jaxq.model import Traffic
 
 _DAMPING = 12.0
 _AVERAGED = 24
@@ -51,7 +51,7 @@ def levy_tail(traffic: Traffic, headroom: float, gap: float, level: float) -> tu
 def _tail(traffic: Traffic, headroom: float, gap: float, level: float, splits: int) -> tuple[float, float]:
     cap = 1.15 * (level if gap == math.inf else _most_drained(traffic, headroom + gap, level / gap))
     cells = _cells(traffic, cap, splits)
-    beyond = sum(math.exp(part._log_jump_excess(cap)) for part in levy_parts(traffic))
+    beyond = math.exp(traffic._levy.log_jump_excess(cap))
     spare = headroom + beyond
 
     def time_exponent(z: complex) -> complex:
@@ -59,7 +59,7 @@ def _tail(traffic: Traffic, headroom: float, gap: float, level: float, splits: i
 
     leftmost = -_first_negative(lambda theta: spare + cells.exponent(-theta).real, 1 / cap)
     if gap < math.inf:
-        lowest = optimize.minimize_scalar(
+        lowest = scipy.optimize.minimize_scalar(
             lambda x: time_exponent(x * leftmost).real, bounds=(0, 1), options={"xatol": 1e-8}
         )
         leftmost *= lowest.x
@@ -77,36 +77,36 @@ def _tail(traffic: Traffic, headroom: float, gap: float, level: float, splits: i
             jumps = cells.exponent(z)
             terms.append((-1) ** (k + 1) * (jumps / (spare + jumps) / s).imag)
         # Euler's summation (Abate and Whitt, 1995).
-        series = np.cumsum(terms)[-_AVERAGED - 1 :] @ stats.binom.pmf(np.arange(_AVERAGED + 1), _AVERAGED, 0.5)
+        series = np.cumsum(terms)[-_AVERAGED - 1 :] @ scipy.stats.binom.pmf(np.arange(_AVERAGED + 1), _AVERAGED, 0.5)
         sums.append((beyond + headroom * math.exp(line * level) * series / level) / spare)
         error = abs(sums[-1] - sums[-2]) / max(abs(sums[-1]), 1e-300)
     # A law is tabulated only so far, and a steep tilt may reach for what lies beyond.
-    for part in parts_of(traffic, CompoundPoisson):
-        if (last := knots_of(part.size).values[-1]) < min(cap, part.size._support()[1]):
+    for part in traffic._levy.jumps:
+        if (last := knots_of(part.size).values[-1]) < min(cap, part.size.support()[1]):
             error += math.exp(min(7 - leftmost * last - knots_of(part.size).hazards[-1], 0.0))
     return sums[-1], error + 1e-7
 
 
 def _most_drained(traffic: Traffic, headroom: float, time: float) -> float:
     """By Chernoff's bound, a backlog that the link upstream has a chance under 1e-9 of clearing in `time`."""
-    reach = 2 * (headroom + sum(float(part.mean_rate) for part in parts_of(traffic, CompoundPoisson))) * time
-    reach += 20 * math.sqrt(brownian_variance(traffic) * time)
-    reach += sum(20 * float(part.scale * time ** (1 / part.alpha)) for part in parts_of(traffic, Stable))
+    reach = 2 * (headroom + sum(float(part.mean_rate) for part in traffic._levy.jumps)) * time
+    reach += 20 * math.sqrt(traffic._levy.variance * time)
+    reach += sum(20 * float(part.spread(time)) for part in traffic._levy.power_jumps)
     cells = _cells(traffic, reach, 1)
-    beyond = sum(math.exp(part._log_jump_excess(reach)) for part in levy_parts(traffic))
+    beyond = math.exp(traffic._levy.log_jump_excess(reach))
     return min(time * (headroom + beyond + cells.exponent(z).real) + 21 / z for z in np.geomspace(1, 1e4, 40) / reach)
 
 
 def _cells(traffic: Traffic, cap: float, splits: int) -> _Cells:
-    parts, moments = [np.zeros((4, 0))], np.array([float(brownian_variance(traffic)) / 2, 0.0, 0.0])
-    for jumps in parts_of(traffic, CompoundPoisson):
+    parts, moments = [np.zeros((4, 0))], np.array([float(traffic._levy.variance) / 2, 0.0, 0.0])
+    for jumps in traffic._levy.jumps:
         knots = knots_of(jumps.size).values
         edges = np.unique(np.minimum(np.append(0.0, knots), cap))
         edges = np.interp(np.arange((len(edges) - 1) * splits + 1) / splits, np.arange(len(edges)), edges)
         points = edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 1) / 2
-        parts.append(_fitted(edges, math.log(jumps.arrival_rate) - hazard_of(jumps.size, False, points)))
-    for part in parts_of(traffic, Stable):
-        edges, up = np.geomspace(1e-7 * cap, cap, 800 * splits), float(part._intensity(1))
+        parts.append(_fitted(edges, math.log(jumps.rate) - hazard_of(jumps.size, False, points)))
+    for part in traffic._levy.power_jumps:
+        edges, up = np.geomspace(1e-7 * cap, cap, 800 * splits), float(part.intensity(1))
         points = edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 1) / 2
         parts.append(_fitted(edges, math.log(up) - float(part.alpha) * np.log(points)))
         powers = np.arange(2, 5) - part.alpha
@@ -137,7 +137,7 @@ def _first_negative(function: Callable[[float], float], start: float) -> float:
     with np.errstate(over="ignore", invalid="ignore"):
         while function(high) > 0:
             low, high = high, 1.3 * high
-        return optimize.bisect(lambda x: np.nan_to_num(function(x), nan=-1.0), low, high, xtol=1e-10 * high)
+        return scipy.optimize.bisect(lambda x: np.nan_to_num(function(x), nan=-1.0), low, high, xtol=1e-10 * high)
 
 
 def _inverse(function: Callable[[complex], complex], value: complex, guess: complex) -> complex:

@@ -4,14 +4,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, signal
+import scipy
+from scipy import linalg
 
 from jaxq.errors import InputError
 from jaxq.kernels.sampler import hazard_of
-from jaxq.model.chains import stationary
-from jaxq.model.distribution import Distribution
-from jaxq.model.measures import Measure, is_loss, is_strict, level_of, loss_unit
-from jaxq.model.queues import LindleyQueue, Queue
+from jaxq.model import Distribution, LindleyQueue, Measure, Queue
+from jaxq.numerics.chains import stationary
+from jaxq.solvers.effort import TURN, spend
+from jaxq.units import Dimension, shown
 
 _MOST_STATES = 4_000
 _MOST_LEVELS = 200_000
@@ -34,6 +35,7 @@ def finite_buffer(queue: LindleyQueue, measure: Measure, span: float) -> tuple[n
     """The measure at each level from the stationary law of the chain, and its relative error."""
     top = round(float(queue.buffer) / span)
     check_size("buffer", top, _MOST_STATES, span)
+    spend(20 * top**3)
     steps = _steps(queue, span, top)
     states, fall = np.arange(top + 1), steps.fall
     padded = np.concatenate([np.zeros(top), steps.exactly])
@@ -41,9 +43,9 @@ def finite_buffer(queue: LindleyQueue, measure: Measure, span: float) -> tuple[n
     moves[:, -1] += steps.above[fall + top - states]
     moves[:, 0] += np.cumsum(np.append(0.0, padded))[top + fall - states]
     law = np.asarray(stationary(moves, max(fall, 1))) if top else np.ones(1)
-    if is_loss(measure):
+    if measure._is_loss:
         lost = span * law @ steps.overshoot[fall + top - states]
-        return np.array([lost / float(loss_unit(queue, measure))]), ROUNDING
+        return np.array([lost / float(measure._unit(queue))]), ROUNDING
     at_least = np.append(np.cumsum(law[::-1])[::-1], 0.0)
     return at_least[np.clip(first_counted(queue, measure, span), 0, top + 1)], ROUNDING
 
@@ -54,9 +56,10 @@ def infinite_buffer(queue: LindleyQueue, measure: Measure, span: float) -> tuple
     The sums over depth are cut off where the descending renewal measure has settled. The error is how much a cut at
     half that depth changes the answer.
     """
-    check_size("level", float(np.max(level_of(queue, measure))) / span, _MOST_LEVELS, span)
+    check_size("level", float(np.max(measure._level(queue))) / span, _MOST_LEVELS, span)
     cells = first_counted(queue, measure, span) - 1
     depth = max(2048, 64 * _longest_fall(queue.drain, span))
+    spend(10 * (cells.max() + depth) * cells.max())
     steps = _steps(queue, span, int(cells.max()) + depth + _MOST_DRAIN)
     fine, coarse = (_tail(steps, cut, int(cells.max()))[cells] for cut in (depth, depth // 2))
     return fine, ROUNDING + np.abs(fine - coarse) / np.maximum(fine, 1e-300)
@@ -66,7 +69,7 @@ def _tail(steps: Steps, depth: int, top: int) -> np.ndarray:
     renewal = _descending_renewal(steps, depth)
     rising = _over_depths(renewal, steps.exactly, steps.above, steps.fall, top + 1)
     beyond = _over_depths(renewal, steps.above, steps.overshoot[1:], steps.fall, top + 1)
-    return signal.lfilter([1.0], np.append(1 - rising[0], -np.trim_zeros(rising[1:], "b")), beyond)
+    return scipy.signal.lfilter([1.0], np.append(1 - rising[0], -np.trim_zeros(rising[1:], "b")), beyond)
 
 
 def _over_depths(renewal: np.ndarray, terms: np.ndarray, rests: np.ndarray, fall: int, count: int) -> np.ndarray:
@@ -82,9 +85,10 @@ def _descending_renewal(steps: Steps, depth: int) -> np.ndarray:
     down = steps.exactly[:fall][::-1]
     ladder = down / down.sum()
     for _ in range(_MOST_ITERATIONS):
-        renewal = signal.lfilter([1.0], np.append(1.0, -ladder), signal.unit_impulse(depth))
+        spend(10 * (depth * fall + 2 * TURN))
+        renewal = scipy.signal.lfilter([1.0], np.append(1.0, -ladder), scipy.signal.unit_impulse(depth))
         rising = _over_depths(renewal, steps.exactly, steps.above, fall, fall)
-        heights = signal.lfilter([1.0], np.append(1 - rising[0], -rising[1:]), signal.unit_impulse(fall))
+        heights = scipy.signal.lfilter([1.0], np.append(1 - rising[0], -rising[1:]), scipy.signal.unit_impulse(fall))
         previous, ladder = ladder, np.convolve(down[::-1], heights)[:fall][::-1]
         ladder = ladder / ladder.sum()
         if np.abs(ladder - previous).sum() < 1e-14:
@@ -116,10 +120,12 @@ def _longest_fall(drain: Distribution, span: float) -> int:
 
 
 def first_counted(queue: Queue, measure: Measure, span: float) -> np.ndarray:
-    cells = np.atleast_1d(np.minimum(level_of(queue, measure), queue.buffer)) / span
-    return (np.floor(cells + 1e-9) + 1 if is_strict(measure) else np.ceil(cells - 1e-9)).astype(int)
+    cells = np.atleast_1d(np.minimum(measure._level(queue), queue.buffer)) / span
+    return (np.floor(cells + 1e-9) + 1 if measure._is_strict else np.ceil(cells - 1e-9)).astype(int)
 
 
 def check_size(field: str, cells: float, most: int, span: float) -> None:
     if cells > most:
-        raise InputError(field, f"it spans more than {most:,} steps of the lattice, {span:g}", "Use estimate")
+        raise InputError(
+            field, f"it spans more than {most:,} steps of the lattice, {shown(span, Dimension.WORK)}", "Use estimate"
+        )

@@ -4,14 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+import scipy
+from scipy import special
 
-from jaxq.model.discrete import Deterministic
-from jaxq.model.levy import CompoundPoisson, Stable, brownian_variance, fluid_parts, levy_parts
-from jaxq.model.measures import Measure, horizon_of, is_loss, level_of, loss_unit
-from jaxq.model.queues import Link
-from jaxq.model.tandem import TandemQueue
-from jaxq.model.traffic import Traffic, constant_rate, parts_of
+from jaxq.model import Deterministic, Link, Measure, TandemQueue, Traffic
 from jaxq.solvers.inversion import levy_tail
 
 _ROUNDING = 1e-9
@@ -28,11 +24,11 @@ class Solution(NamedTuple):
 def solve(queue: Link | TandemQueue, measure: Measure) -> Solution | None:
     """None if no solver covers the question."""
     traffic, headroom = queue.traffic, float(queue.capacity - queue.mean_rate)
-    if fluid_parts(traffic) or not levy_parts(traffic):
+    if traffic._modulated or not traffic._levy:
         return None
-    levels, horizon = np.clip(np.atleast_1d(level_of(queue, measure)), 0.0, queue.buffer), float(horizon_of(measure))
-    gap = float(queue._upstream - queue.capacity) if isinstance(queue, TandemQueue) else math.inf
-    jumps, stable = parts_of(traffic, CompoundPoisson), parts_of(traffic, Stable)
+    levels, horizon = np.clip(np.atleast_1d(measure._level(queue)), 0.0, queue.buffer), float(measure._horizon)
+    gap = float(queue._upstream - queue.capacity)
+    jumps, stable = traffic._levy.jumps, traffic._levy.power_jumps
     if not jumps and not stable:
         return _brownian(queue, measure, levels, gap, horizon)
     if horizon < math.inf or headroom <= 0:
@@ -47,22 +43,22 @@ def solve(queue: Link | TandemQueue, measure: Measure) -> Solution | None:
     def tail(level: float) -> tuple[float, float]:
         if level > 0:
             return levy_tail(traffic, headroom, gap, level)
-        return float(sum(part.mean_rate for part in jumps) / (queue.capacity - constant_rate(traffic))), 0.0
+        return float(sum(part.mean_rate for part in jumps) / (queue.capacity - traffic._steady_rate)), 0.0
 
     tails, errors = np.array([tail(level) for level in levels]).T
     if queue.buffer == math.inf:
         return Solution("transform_inversion", tails, errors)
     # With no jumps down, a finite buffer's law is the infinite one's, cut at the buffer.
-    at_top, top_error = (tails[0], errors[0]) if is_loss(measure) else tail(float(queue.buffer))
-    kept = np.array([headroom * at_top / float(loss_unit(queue, measure))]) if is_loss(measure) else tails - at_top
-    error = top_error if is_loss(measure) else (tails * errors + at_top * top_error) / np.maximum(kept, 1e-300)
+    at_top, top_error = (tails[0], errors[0]) if measure._is_loss else tail(float(queue.buffer))
+    kept = np.array([headroom * at_top / float(measure._unit(queue))]) if measure._is_loss else tails - at_top
+    error = top_error if measure._is_loss else (tails * errors + at_top * top_error) / np.maximum(kept, 1e-300)
     return Solution("transform_inversion", kept / (1 - at_top), error + top_error * at_top / (1 - at_top))
 
 
 def _brownian(
     queue: Link | TandemQueue, measure: Measure, levels: np.ndarray, gap: float, horizon: float
 ) -> Solution | None:
-    sigma, buffer = math.sqrt(brownian_variance(queue.traffic)), float(queue.buffer)
+    sigma, buffer = math.sqrt(queue.traffic._levy.variance), float(queue.buffer)
     drain, x = float(queue.capacity - queue.mean_rate) / sigma, levels / sigma
     if sum(limit < math.inf for limit in (gap, horizon, buffer)) > 1:
         return None
@@ -75,8 +71,8 @@ def _brownian(
         # The density is proportional to e^(−2 · drain · x), and the loss rate is σ²/2 times its value at the top.
         top, rate = buffer / sigma, 2 * abs(drain)
         mass = top * special.exprel(-rate * top)
-        if is_loss(measure):
-            above = sigma / 2 / float(loss_unit(queue, measure))
+        if measure._is_loss:
+            above = sigma / 2 / float(measure._unit(queue))
         else:
             above = (top - x) * special.exprel(-rate * (top - x))
         value = above / mass * np.exp(-rate * x * (drain > 0))
@@ -105,12 +101,12 @@ def _falling_rate(traffic: Traffic, headroom: float) -> float:
     def surplus(log_theta: float) -> float:
         logs = [
             math.log(own.scale**own.alpha / -math.cos(math.pi * own.alpha / 2)) + (own.alpha - 1) * log_theta
-            for own in parts_of(traffic, Stable)
+            for own in traffic._levy.power_jumps
         ]
-        logs += [math.log(variance / 2) + log_theta] if (variance := brownian_variance(traffic)) else []
+        logs += [math.log(variance / 2) + log_theta] if (variance := traffic._levy.variance) else []
         return special.logsumexp(logs) - math.log(headroom)
 
-    return math.exp(min(optimize.brentq(surplus, -1e6, 1e6, xtol=1e-14), 700.0))
+    return math.exp(min(scipy.optimize.brentq(surplus, -1e6, 1e6, xtol=1e-14), 700.0))
 
 
 def _poisson_tandem(traffic: Traffic, headroom: float, gap: float, levels: np.ndarray) -> np.ndarray | None:
@@ -119,12 +115,12 @@ def _poisson_tandem(traffic: Traffic, headroom: float, gap: float, levels: np.nd
     It is integrated by parts, so that every term is positive: the density of the whole backlog y, from Beneš's series,
     times the chance that the first link needs longer than level / gap to clear y, from the ballot theorem.
     """
-    part, *others = levy_parts(traffic)
-    if others or not isinstance(part, CompoundPoisson) or not isinstance(part.size, Deterministic):
+    part, *others = traffic._levy.jumps or [None]
+    if others or traffic._levy.is_rough or not (part and isinstance(part.size, Deterministic)):
         return None
     size = float(part.size.value)
     second = (headroom + float(part.mean_rate)) / size
-    first, load = second + gap / size, float(part.arrival_rate) / second
+    first, load = second + gap / size, float(part.rate) / second
     most_cleared = first * levels.max() / gap
     terms = 2 * most_cleared + (60 + 2 * most_cleared * -math.log(load)) / (load - 1 - math.log(load)) + 100
     if terms * (most_cleared + 1) * 2 * len(_NODES) > _MOST_POISSON_WORK:
@@ -134,7 +130,7 @@ def _poisson_tandem(traffic: Traffic, headroom: float, gap: float, levels: np.nd
     def whole_tail(y: np.ndarray) -> np.ndarray:
         after = np.maximum(count - y[..., None], 0.0)
         return np.where(
-            y < 0, 1.0, (1 - load) * np.where(after > 0, stats.poisson.pmf(count, load * after), 0.0).sum(-1)
+            y < 0, 1.0, (1 - load) * np.where(after > 0, scipy.stats.poisson.pmf(count, load * after), 0.0).sum(-1)
         )
 
     def tail(cleared: float) -> float:
@@ -142,7 +138,7 @@ def _poisson_tandem(traffic: Traffic, headroom: float, gap: float, levels: np.nd
         y = (edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 1) / 2).ravel()
         density = load * (whole_tail(y - 1) - whole_tail(y))
         work = y[:, None] + count
-        ballot = y[:, None] / work * stats.poisson.pmf(count, load * second / first * work)
+        ballot = y[:, None] / work * scipy.stats.poisson.pmf(count, load * second / first * work)
         weights = (np.diff(edges)[:, None] * _WEIGHTS / 2).ravel()
         return float(whole_tail(np.array(cleared)) + weights @ (density * (ballot * (work > cleared)).sum(1)))
 

@@ -1,4 +1,4 @@
-"""The one Markov chain that drives a sum of memoryless streams."""
+"""The one Markov chain that drives a sum of memoryless or phase-type streams."""
 
 import functools
 import math
@@ -6,25 +6,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+import scipy
 
-from jaxq.errors import InputError
-from jaxq.model.bursts import Flows, OnOff
-from jaxq.model.continuous import is_exponential
-from jaxq.model.discrete import Geometric
-from jaxq.model.distribution import Distribution
-from jaxq.model.markov import DBMAP, MarkovFluid
-from jaxq.model.traffic import Constant, Traffic
+from jaxq.model import DBMAP, Bursts, Constant, Flows, MarkovFluid, OnOff, Registry, SemiMarkov, Traffic
+from jaxq.solvers.effort import spend
+from jaxq.solvers.phase_type import MOST_STATES, FluidChain, check_states, flow_chain, slot_chances, source_chain
 
-MOST_STATES = 1_000
 _MOST_MOVES = 2_000_000
-
-
-class FluidChain(NamedTuple):
-    """The rates of moving between states, and the input rate in each."""
-
-    moves: np.ndarray
-    rates: np.ndarray
 
 
 class SlotChain(NamedTuple):
@@ -37,49 +25,25 @@ class SlotChain(NamedTuple):
     chance: np.ndarray
 
 
-def is_memoryless(part: Traffic, *, in_slots: bool) -> bool:
-    if isinstance(part, OnOff):
-        is_geometric = in_slots and isinstance(part.on, Geometric) and isinstance(part.off, Geometric)
-        return is_geometric or (is_exponential(part.on) and is_exponential(part.off))
-    if isinstance(part, Flows):
-        return is_exponential(part.duration) or (in_slots and isinstance(part.duration, Geometric))
-    return isinstance(part, Constant | (DBMAP if in_slots else MarkovFluid))
+_NO_CHAIN = "traffic", "exact has no Markov chain for {}", "Use estimate"
+# Each takes the probability below which a number of flows is cut off.
+in_continuous_time, in_slots = Registry[FluidChain](*_NO_CHAIN), Registry[SlotChain](*_NO_CHAIN)
 
 
 def fluid_chain(parts: Sequence[Traffic], negligible: float) -> FluidChain:
     """Numbers of flows whose probability is `negligible` are cut off."""
 
-    def own(part: Traffic) -> FluidChain:
-        if isinstance(part, MarkovFluid):
-            return FluidChain(np.asarray(part._moves)[:, 0], part.rates)
-        if not isinstance(part, OnOff | Flows):
-            return FluidChain(np.zeros((1, 1)), np.array([part.mean_rate]))
-        count = _counts(part, negligible)
-        births = count[:0:-1] / float(part.off.mean) if isinstance(part, OnOff) else 0 * count[1:] + part.arrival_rate
-        return FluidChain(
-            np.diag(births, 1) + np.diag(count[1:] / float(part._duration.mean), -1), float(part.rate) * count
-        )
-
     def joined(first: FluidChain, second: FluidChain) -> FluidChain:
-        _check_states(len(first.rates) * len(second.rates))
+        check_states(len(first.rates) * len(second.rates))
         moves = np.kron(first.moves, np.eye(len(second.rates))) + np.kron(np.eye(len(first.rates)), second.moves)
         return FluidChain(moves, np.add.outer(first.rates, second.rates).ravel())
 
-    return functools.reduce(joined, map(own, parts))
+    return functools.reduce(joined, (in_continuous_time(part, negligible) for part in parts))
 
 
 def slot_chain(parts: Sequence[Traffic], negligible: float) -> SlotChain:
-    def own(part: Traffic) -> SlotChain:
-        if isinstance(part, DBMAP):
-            source, cells, target = where = np.nonzero(moves := np.asarray(part._moves))
-            return SlotChain(len(moves), source, target, cells.astype(float), moves[where])
-        if not isinstance(part, OnOff | Flows):
-            return _steady(float(part.mean_rate))
-        source, target = where = np.nonzero(moves := _population_moves(part, _counts(part, negligible)))
-        return SlotChain(len(moves), source, target, source * float(part.rate), moves[where])
-
     def joined(first: SlotChain, second: SlotChain) -> SlotChain:
-        _check_states(max(first.phases * second.phases, first.work.size * second.work.size * MOST_STATES / _MOST_MOVES))
+        check_states(max(first.phases * second.phases, first.work.size * second.work.size * MOST_STATES / _MOST_MOVES))
         pairs = (
             np.add.outer(first.source * second.phases, second.source),
             np.add.outer(first.target * second.phases, second.target),
@@ -88,42 +52,81 @@ def slot_chain(parts: Sequence[Traffic], negligible: float) -> SlotChain:
         )
         return SlotChain(first.phases * second.phases, *map(np.ravel, pairs))
 
-    return functools.reduce(joined, map(own, parts), _steady(0.0))
+    each = ((in_slots if part._is_memoryless(in_slots=True) else _observed)(part, negligible) for part in parts)
+    return functools.reduce(joined, each, _steady(0.0))
+
+
+def _observed(part: Traffic, negligible: float) -> SlotChain:
+    """A slot gets the rate that holds at its start."""
+    moves, rates = in_continuous_time(part, negligible)
+    spend(60 * len(rates) ** 3)
+    source, target = where = np.nonzero(chances := slot_chances(moves))
+    return SlotChain(len(rates), source, target, rates[source], chances[where])
 
 
 def _steady(work: float) -> SlotChain:
     return SlotChain(1, np.zeros(1, int), np.zeros(1, int), np.array([work]), np.ones(1))
 
 
-def _population_moves(part: OnOff | Flows, count: np.ndarray) -> np.ndarray:
-    """From one slot to the next, each burst goes on with one chance, and newcomers join them."""
-    if isinstance(part, OnOff):
-        on, off = float(part.on.mean), float(part.off.mean)
-        mixing = 1.0 if isinstance(part.on, Geometric) else -math.expm1(-1 / on - 1 / off) / (1 / on + 1 / off)
-        ends, newcomers = mixing / on, stats.binom.pmf(count[None], count[::-1, None], mixing / off)
-    else:
-        ends = _chance_to_end(part.duration)
-        newcomers = np.tile(stats.poisson.pmf(count, float(part._mean_active) * ends), (len(count), 1))
-    stayers = stats.binom.pmf(count[:, None] - count[None], count[:, None], ends)
+in_continuous_time.register(Constant)(lambda part, _: FluidChain(np.zeros((1, 1)), np.array([part.rate])))
+in_continuous_time.register(MarkovFluid)(lambda part, _: FluidChain(np.asarray(part._moves)[:, 0], part.rates))
+in_slots.register(Constant)(lambda part, _: _steady(float(part.rate)))
+
+
+@in_continuous_time.register(OnOff)
+def _sources(part: OnOff, _: float) -> FluidChain:
+    return source_chain([(0.0, part.off), (part.rate, part.on)], 1 - np.eye(2), int(part.count))
+
+
+@in_continuous_time.register(SemiMarkov)
+def _semi_markov(part: SemiMarkov, _: float) -> FluidChain:
+    return source_chain(part.phases(), part._moves(backward=False), int(part.count))
+
+
+@in_continuous_time.register(Flows)
+def _flows(part: Flows, negligible: float) -> FluidChain:
+    return flow_chain(float(part.arrival_rate), part.duration, float(part.rate), negligible)
+
+
+@in_slots.register(DBMAP)
+def _cells(part: DBMAP, _: float) -> SlotChain:
+    source, cells, target = where = np.nonzero(moves := np.asarray(part._moves))
+    return SlotChain(len(moves), source, target, cells.astype(float), moves[where])
+
+
+@in_slots.register(OnOff)
+def _slotted_sources(part: OnOff, _: float) -> SlotChain:
+    on, off, count = float(part.on.mean), float(part.off.mean), _counts(part.count)
+    mixing = -math.expm1(-1 / on - 1 / off) / (1 / on + 1 / off) if part.on._is_memoryless() else 1.0
+    return _population(part, mixing / on, scipy.stats.binom.pmf(count[None], count[::-1, None], mixing / off))
+
+
+@in_slots.register(Flows)
+def _slotted_flows(part: Flows, negligible: float) -> SlotChain:
+    mean, count = float(part.duration.mean), _flow_counts(part, negligible)
+    ends = -math.expm1(-1 / mean) if part.duration._is_memoryless() else 1 / mean
+    return _population(
+        part, ends, np.tile(scipy.stats.poisson.pmf(count, float(part._mean_active) * ends), (len(count), 1))
+    )
+
+
+def _population(part: Bursts, ends: float, newcomers: np.ndarray) -> SlotChain:
+    """From one slot to the next, each burst `ends` with one chance, and newcomers join the others."""
+    count = np.arange(len(newcomers))
+    stayers = scipy.stats.binom.pmf(count[:, None] - count[None], count[:, None], ends)
     moves = np.array([np.convolve(*pair)[: len(count)] for pair in zip(stayers, newcomers, strict=True)])
     moves[:, -1] += np.maximum(1 - moves.sum(1) - 1e-12, 0.0)
-    return moves
+    source, target = where = np.nonzero(moves)
+    return SlotChain(len(moves), source, target, source * float(part.rate), moves[where])
 
 
-def _chance_to_end(duration: Distribution) -> float:
-    return 1 / float(duration.mean) if isinstance(duration, Geometric) else -math.expm1(-1 / float(duration.mean))
+def _flow_counts(part: Flows, negligible: float) -> np.ndarray:
+    counts = np.arange(MOST_STATES + 1) + math.ceil(mean := float(part._mean_active))
+    return _counts(
+        counts[np.argmax(np.append(scipy.stats.poisson.logpmf(counts[:-1], mean) < math.log(negligible), True))]
+    )
 
 
-def _counts(part: OnOff | Flows, negligible: float) -> np.ndarray:
-    if isinstance(part, OnOff):
-        most = part.count
-    else:
-        counts = np.arange(MOST_STATES + 1) + math.ceil(mean := float(part._mean_active))
-        most = int(counts[np.argmax(np.append(stats.poisson.logpmf(counts[:-1], mean) < math.log(negligible), True))])
-    _check_states(most + 1)
-    return np.arange(most + 1)
-
-
-def _check_states(states: float) -> None:
-    if states > MOST_STATES:
-        raise InputError("traffic", f"its Markov chain has more than {MOST_STATES:,} states", "Use estimate")
+def _counts(most: int) -> np.ndarray:
+    check_states(most + 1)
+    return np.arange(int(most) + 1)

@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxq.model.measures import Measure, is_loss, level_of, loss_unit
-from jaxq.model.queues import Link
+from jaxq.model import Link, Measure
 from jaxq.solvers.banded import banded_stationary
-from jaxq.solvers.modulation import FluidChain
+from jaxq.solvers.effort import TURN, spend
+from jaxq.solvers.phase_type import FluidChain
 
 # The first slab is so thin that the chain moves this often on the way through. The error goes with its square.
 _THIN = 2.0**-15
 _FLUSHED = 1e-150
+_USUAL_DOUBLINGS = 30
 ROUNDING = 1e-7
 
 
@@ -31,12 +32,14 @@ class _Slab(NamedTuple):
 
 def solve(queue: Link, measure: Measure, chain: FluidChain) -> np.ndarray:
     """The measure at each level."""
+    size = len(chain.rates)
+    spend((np.size(measure._level(queue)) + 1) * _USUAL_DOUBLINGS * (3 * size**3 + 15 * TURN))
     law, slope = banded_stationary(chain.moves), chain.rates - queue.capacity
     slope[np.abs(slope) <= 1e-12 * queue.capacity] = 0.0
-    levels = np.clip(np.atleast_1d(level_of(queue, measure)), 0.0, queue.buffer)
+    levels = np.clip(np.atleast_1d(measure._level(queue)), 0.0, queue.buffer)
     if not law[slope > 0].any():
         return np.zeros(len(levels))
-    start = law * np.maximum(slope, 0.0) / float(loss_unit(queue, measure)) if is_loss(measure) else law
+    start = law * np.maximum(slope, 0.0) / float(measure._unit(queue)) if measure._is_loss else law
     order = np.argsort(np.where(slope == 0, 2, slope < 0), kind="stable")
     order = order[law[order] > 0]
     backward = (chain.moves.T * law)[np.ix_(order, order)] / law[order, None]
@@ -66,7 +69,7 @@ def _slab(moves: np.ndarray, rising: int, height: float) -> _Slab:
     doublings = math.ceil(math.log2(max(height / thin, 1.0))) if height < math.inf else 200
     half = (height / 2**doublings if height < math.inf else thin) / 2 * moves
     exits = _inverse(half, np.ones(len(half))) @ (half + np.diag(1 - half.sum(1)))
-    slab = _Slab(exits[:rising, :rising], exits[:rising, rising:], exits[rising:, :rising], exits[rising:, rising:])
+    slab = _split(exits, rising)
     for _ in range(doublings):
         if not (slab.up_through.any() and slab.down_through.any()):
             break
@@ -82,8 +85,14 @@ def _doubled(slab: _Slab) -> _Slab:
     down = np.hstack(
         [slab.down_back + from_above @ slab.up_through, slab.down_through @ slab.down_through + from_above @ out_below]
     )
-    up, down = (np.where(exits < _FLUSHED, 0.0, exits / exits.sum(1, keepdims=True)) for exits in (up, down))
-    return _Slab(*np.hsplit(up, [len(up)]), *np.hsplit(down, [len(up)]))
+    exits = np.concatenate([up, down])
+    exits /= exits.sum(1, keepdims=True)
+    exits[exits < _FLUSHED] = 0.0
+    return _split(exits, len(up))
+
+
+def _split(exits: np.ndarray, rising: int) -> _Slab:
+    return _Slab(exits[:rising, :rising], exits[:rising, rising:], exits[rising:, :rising], exits[rising:, rising:])
 
 
 def _visits(below: _Slab, above: _Slab) -> np.ndarray:
@@ -95,5 +104,7 @@ def _visits(below: _Slab, above: _Slab) -> np.ndarray:
 
 def _inverse(moves: np.ndarray, leaving: np.ndarray) -> np.ndarray:
     """The time in each state before leaving. The diagonal comes from sums, and the transpose needs no pivoting."""
-    between = moves - np.diag(np.diag(moves))
-    return np.linalg.inv((np.diag(between.sum(1) + leaving) - between).T).T
+    generator = -moves.T
+    np.fill_diagonal(generator, 0.0)
+    np.fill_diagonal(generator, leaving - generator.sum(0))
+    return np.linalg.inv(generator).T

@@ -1,5 +1,6 @@
 """Slotted queues on a lattice, by the Markov chain of the backlog and the phase of the traffic."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,12 +8,9 @@ from scipy import sparse
 
 from jaxq.errors import InputError
 from jaxq.kernels.sampler import hazard_of
-from jaxq.model.bursts import OnOff
-from jaxq.model.distribution import Distribution
-from jaxq.model.lattice import span_of
-from jaxq.model.measures import Measure, has_infinite_buffer, is_loss, level_of, loss_unit
-from jaxq.model.queues import Link
+from jaxq.model import Distribution, Link, Measure, OnOff, span_of
 from jaxq.solvers.banded import banded_stationary
+from jaxq.solvers.effort import TURN, spend
 from jaxq.solvers.lattice import check_size, first_counted
 from jaxq.solvers.modulation import SlotChain
 
@@ -34,7 +32,7 @@ class _Step(NamedTuple):
 
 def solve(queue: Link, measure: Measure, chain: SlotChain, source: OnOff | None) -> np.ndarray:
     """The measure at each level. `chain` drives all the traffic but one `source` with any periods of whole slots."""
-    is_infinite, rate = has_infinite_buffer(queue), float(source.rate) if source else 0.0
+    is_infinite, rate = queue.buffer == math.inf, float(source.rate) if source else 0.0
     net = np.abs(np.unique(chain.work) - queue.capacity)
     span = span_of([*net[net > 1e-12 * queue.capacity], rate, 0.0 if is_infinite else queue.buffer])
     if span is None:
@@ -43,21 +41,22 @@ def solve(queue: Link, measure: Measure, chain: SlotChain, source: OnOff | None)
     def up_to(top: int) -> np.ndarray:
         check_size("buffer", top, (_MOST_DENSE_STATES if source else _MOST_STATES) // chain.phases, span)
         check_size("buffer", top, 30_000_000 // len(chain.work), span)
+        spend(1e3 * top * len(chain.work))
         steps = [
             _step(chain, np.round((chain.work + extra - queue.capacity) / span), top)
             for extra in np.unique([0.0, rate])
         ]
         laws = _alternating(steps, [source.off, source.on]) if source else [banded_stationary(steps[0].moves)]
-        if is_loss(measure):
+        if measure._is_loss:
             lost = sum(law @ step.lost for law, step in zip(laws, steps, strict=True))
-            return np.array([span * lost / float(loss_unit(queue, measure))])
+            return np.array([span * lost / float(measure._unit(queue))])
         at_least = np.append(np.cumsum(np.reshape(laws, (-1, top + 1, chain.phases)).sum((0, 2))[::-1])[::-1], 0.0)
         return at_least[np.clip(first_counted(queue, measure, span), 0, top + 1)]
 
     if not is_infinite:
         return up_to(round(float(queue.buffer) / span))
     # The tail is exponential, so a buffer far enough above the level changes nothing.
-    level, depth = int(np.max(level_of(queue, measure)) / span) + 1, 16 * int(net.max() / span + 1)
+    level, depth = int(np.max(measure._level(queue)) / span) + 1, 16 * int(net.max() / span + 1)
     previous, values = np.array(np.inf), up_to(level + depth)
     while np.any(np.abs(values - previous) > 100 * _SETTLED * values):
         previous, values = values, up_to(level + (depth := 2 * depth))
@@ -99,6 +98,7 @@ def _slots_to_settle(moves: sparse.csr_array, period: Distribution) -> int:
             break
         if slots >= _MOST_SLOTS:
             raise InputError("queue", f"its backlog does not settle within {slots:,} slots of a period", "Use estimate")
+        spend(4 * len(power) ** 3 + 4 * slots * TURN)
         slots, power = 2 * slots, _flushed(power @ power)
     return slots
 

@@ -1,18 +1,20 @@
-"""Series of bins: which of several to take, what their values mean, and where they have gaps."""
+"""Series of bins: which of several to take, and where they have gaps."""
 
 import numpy as np
-from scipy import ndimage
 
 from jaxq.errors import InputError
-from jaxq.traces import titles
+from jaxq.traces import counters
+from jaxq.traces.cells import titles
+from jaxq.traces.cells.titles import says
 from jaxq.traces.options import SERIES, Options
 from jaxq.traces.rows import Rows
-from jaxq.traces.titles import says, says_rate
 from jaxq.units import Dimension, format_quantity
 
 _SHOWN = 30
 # A step this many times the usual one nearby leaves a gap.
 _GAP = 1.5
+# A router passes a packet on within this time. If so many rows have such a twin, they are not there by chance.
+_FORWARDING, _MOST_TWINS = 0.01, 0.3
 
 
 def is_regular(times: np.ndarray) -> bool:
@@ -30,8 +32,10 @@ def choose_series(rows: Rows, options: Options) -> list[str]:
     if not names or (wanted is None and not _is_stacked(rows, options)):
         if wanted is not None:
             raise InputError("series", "no column tells series apart", "Leave it out")
+        if len(names) > 1 and _has_interfaces(rows):
+            rows.notes.append(f"The rows of {len(names)} interfaces are added up. To take one, name it (--series 1).")
         rows.columns.pop("label", None)
-        return names if len(names) == 1 else []
+        return names if len(names) == 1 and not _has_interfaces(rows) else []
     if wanted == "sum":
         return names
     matches = [name for name in names if name == str(wanted)] or [name for name in names if str(wanted) in name]
@@ -44,6 +48,9 @@ def choose_series(rows: Rows, options: Options) -> list[str]:
         cause = f"{len(names)} series are stacked in this file" + f", and {len(matches)} match {wanted!r}" * (
             wanted is not None
         )
+        cause += ": its interfaces see the same packets, which would count twice" * (
+            wanted is None and _has_twins(rows)
+        )
         remedy = "Pick one by its number or a part of its name (--series 1), or add them up (--series sum):"
         raise InputError("series", cause, remedy + "".join(listed[:_SHOWN]) + "\n  and more" * (len(listed) > _SHOWN))
     rows.drop("other series", rows.columns["label"] != rows.labels[matches[0]])
@@ -51,35 +58,11 @@ def choose_series(rows: Rows, options: Options) -> list[str]:
     return matches
 
 
-def kind_of(rows: Rows, options: Options, names: list[str], dimension: Dimension | None) -> str:
-    """`dimension` is that of the sizes, if they have a unit."""
-    if options.kind or "duration" in rows.columns:
-        return options.kind or "flows"
-    times, values = _first_series(rows)
-    title = " ".join([rows.title("size"), *(name.partition("{")[0].partition("(")[0] for name in names[:1])])
-    if dimension == Dimension.RATE or says_rate(title):
-        return "rates"
-    is_rising = len(values) > 20 and np.mean(np.diff(values) >= 0) > 0.99 and np.mean(np.diff(values) > 0) > 0.5
-    if is_rising and says(title, {"total", "counter", "cumulative"}):
-        return "counter"
-    is_monitoring = says(rows.title("size"), {"value", "values"}) and len(names) > 0
-    if says(title, titles.EVENT) or not (is_regular(times) or is_monitoring or options.interval):
-        return "events"
-    if (dimension == Dimension.WORK or says(title, titles.AMOUNT)) and not is_rising and not is_monitoring:
-        return "amounts"
-    raise InputError(
-        "kind",
-        f"the rows are a series, and column {rows.title('size')!r} may be a rate or the amount in each step"
-        + ", or a running total" * bool(is_rising),
-        "Say which (--kind rates, --kind amounts or --kind counter; --kind events if each row arrives at once)",
-    )
-
-
-def spread(rows: Rows, kind: str, interval: float | None) -> list[str]:
-    """Gives each row of a series its "duration" and makes its "size" an amount. Returns notes on what is uneven."""
+def spread(rows: Rows, kind: str, interval: float | None, *, ends_steps: bool) -> None:
+    """Gives each row of a series its "duration" and makes its "size" an amount. Notes what is uneven."""
     assert kind in SERIES
     columns = rows.columns
-    labels = columns.pop("label", None)
+    labels, _ = columns.pop("label", None), columns.pop("after a skip")
     if labels is None:
         groups = [(columns["time"], columns["size"])]
     else:
@@ -89,17 +72,25 @@ def spread(rows: Rows, kind: str, interval: float | None) -> list[str]:
             for own in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
         ]
     notes: list[str] = []
-    bins = [_bins(times, values, kind, interval, notes) for times, values in groups]
+    bins = [_bins(*group, kind, interval, ends_steps, notes, rows.warnings) for group in groups]
     for role, parts in zip(("time", "size", "duration"), zip(*bins, strict=True), strict=True):
         columns[role] = np.concatenate(parts) if len(parts) > 1 else parts[0]
     if len(bins) > 1:
         rows.keep(np.argsort(columns["time"], kind="stable"))
-    return notes if len(notes) < 7 else [*notes[:5], f"There are {len(notes) - 5} more such notes on other series."]
+    rows.notes += (
+        notes if len(notes) < 7 else [*notes[:5], f"There are {len(notes) - 5} more such notes on other series."]
+    )
 
 
 def _bins(
-    times: np.ndarray, values: np.ndarray, kind: str, interval: float | None, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    times: np.ndarray,
+    values: np.ndarray,
+    kind: str,
+    interval: float | None,
+    ends_steps: bool,
+    notes: list[str],
+    warnings: list[str],
+) -> tuple[np.ndarray, ...]:
     if not np.all(is_new := np.append(True, np.diff(times) > 0)):
         firsts = np.flatnonzero(is_new)
         counts = np.diff(firsts, append=len(times))
@@ -123,12 +114,11 @@ def _bins(
             + ("The counter's rise is spread over each." if kind == "counter" else "They are left empty, not filled.")
         )
     if kind == "counter":
-        if (is_reset := np.diff(values) < 0).any():
-            notes.append(f"The counter was reset {is_reset.sum():,} times. Those steps are left empty.")
-        return times[:-1][~is_reset], np.diff(values)[~is_reset], steps[~is_reset]
-    is_odd = is_gap | ((steps < usual / 2) & (kind == "amounts"))
-    durations = np.append(np.where(is_odd, usual, steps), usual[-1])
-    return times, values * durations if kind == "rates" else values, durations
+        return counters.increases(times, values, notes, warnings)
+    lengths = np.where(is_gap | ((steps < usual / 2) & (kind == "amounts")), usual, steps)
+    durations = np.append(usual[0], lengths) if ends_steps else np.append(lengths, usual[-1])
+    amounts = values * durations if kind == "rates" else values
+    return np.maximum.accumulate(times - durations) if ends_steps else times, amounts, durations
 
 
 def span_text(seconds: float) -> str:
@@ -143,10 +133,12 @@ def _after(seconds: float) -> str:
 
 
 def _usual(steps: np.ndarray) -> np.ndarray:
+    from scipy import ndimage
+
     return ndimage.median_filter(steps, min(9, 2 * len(steps) - 1), mode="mirror")
 
 
-def _first_series(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+def first_series(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     times, values, labels = rows.columns["time"], rows.columns["size"], rows.columns.get("label")
     chosen = slice(None) if labels is None else labels == np.bincount(labels.clip(0)).argmax()
     return times[chosen], values[chosen]
@@ -156,10 +148,25 @@ def _is_stacked(rows: Rows, options: Options) -> bool:
     """Rows of events have labels too, such as a protocol. They are all one stream."""
     if len(rows.labels) < 2 or "time" not in rows.columns:
         return len(rows.labels) > 1 and says(rows.table.names[rows.roles.labels[0]], titles.LABEL)
-    if says(rows.table.names[rows.roles.labels[0]], titles.LABEL):
+    if says(rows.table.names[rows.roles.labels[0]], titles.LABEL) or _has_twins(rows):
         return True
-    if options.kind in ("events", "flows") or "duration" in rows.columns or says(rows.title("size"), titles.EVENT):
+    kind = options.kind or rows.table.known.get("kind", None if "size" in rows.readers else "events")
+    if kind in ("events", "flows") or "duration" in rows.columns or says(rows.title("size"), titles.EVENT):
         return False
-    times, every = _first_series(rows)[0], rows.columns["time"]
+    times, every = first_series(rows)[0], rows.columns["time"]
     is_overlaid = np.sum((every >= times[0]) & (every <= times[-1])) > 1.3 * len(times)
     return bool(is_overlaid) and is_regular(times)
+
+
+def _has_interfaces(rows: Rows) -> bool:
+    return len(rows.roles.labels) == 1 and says(rows.table.names[rows.roles.labels[0]], titles.INTERFACE)
+
+
+def _has_twins(rows: Rows) -> bool:
+    """Whether many packets have one of their length on another interface, at nearly the same time."""
+    if not (_has_interfaces(rows) and "time" in rows.columns and says(rows.title("size"), titles.EVENT)):
+        return False
+    times, sizes, labels = (rows.columns[role][:100_000] for role in ("time", "size", "label"))
+    order = np.lexsort((times, sizes))
+    is_twin = (np.diff(sizes[order]) == 0) & (np.diff(labels[order]) != 0) & (np.diff(times[order]) < _FORWARDING)
+    return bool(2 * is_twin.mean() > _MOST_TWINS)

@@ -1,0 +1,1 @@
+"""The published limits for a large buffer or level."""

@@ -1,0 +1,1 @@
+"""What formulas are built from: the terms of each kind of traffic."""

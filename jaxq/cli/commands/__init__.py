@@ -1,0 +1,1 @@
+"""The commands. Their docstrings are the help text."""

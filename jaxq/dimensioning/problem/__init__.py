@@ -1,0 +1,1 @@
+"""What a design is asked: its variables, constraints and cost."""

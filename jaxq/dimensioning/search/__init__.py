@@ -1,0 +1,1 @@
+"""Simulation optimisation, and the verification of its result."""

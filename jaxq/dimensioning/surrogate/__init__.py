@@ -1,0 +1,1 @@
+"""Root finding and descent on the formulas alone."""

@@ -1,0 +1,78 @@
+"""Sources that change within a slot.
+
+A slot sees only the rate at its start. So a run of brief bursts that each happen to cover the start of a slot counts as
+one long burst, which no twist of their periods can aim at. Seen at those moments, a Markov source is a chain in slots.
+"""
+
+import contextlib
+import dataclasses
+import math
+from typing import Annotated, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq.errors import InputError
+from jaxq.kernels.sampler import hazard_of
+from jaxq.model import DBMAP, Traffic
+from jaxq.solvers.modulation import in_continuous_time
+from jaxq.solvers.phase_type import slot_chances
+
+# The tables of a chain's tilts grow with the square of its states.
+_MOST_STATES = 64
+_NEGLIGIBLE = 1e-35
+# Periods are brief if their hazard over one slot is this high. Longer ones are reached by a twist of their own lengths.
+_BRIEF = 3.0
+# Plain paths show runs shorter than this. Longer ones matter from this share of the chance of one long burst.
+_SHORTEST_RUN, _MATTERS = 3, 0.02
+
+
+class SlotStarts(DBMAP):
+    """Matrix k is for the work `amounts[k]`."""
+
+    amounts: Annotated[np.ndarray, lambda _, value: value]
+
+    @property
+    def _rates(self) -> Array:
+        return jnp.broadcast_to(jnp.asarray(self.amounts)[:, None], np.shape(self.matrices)[:2])
+
+
+def seen_in_slots(queue: Any, level: float, *, may_replace: bool) -> tuple[Any, tuple[str, ...]]:
+    """The `queue` with such sources as chains, or itself if it has none. Then a doubt for each that is left."""
+    if not (queue._in_steps and queue._traffic.parts):
+        return queue, ()
+    parts, doubts = list(queue.traffic.parts), []
+    slots = level / max(float(queue.traffic.peak_rate - queue.capacity), 1e-300)
+    for place, part in enumerate(parts):
+        is_brief = any(_runs_matter(own, slots) for own in part._bursts)
+        is_brief |= any(not own._in_slots and float(own._moves.sum((1, 2)).max()) > _BRIEF for own in part._chains)
+        if is_brief and may_replace and (chain := _chain_of(part)):
+            parts[place] = chain
+        elif is_brief:
+            doubts.append(
+                f"Class {place + 1} changes within a slot, and runs of its bursts that cover the start of each slot "
+                "may be missed. Use exact, simulate or a FluidQueue, or count time in shorter slots."
+            )
+    is_changed = any(new is not old for new, old in zip(parts, queue.traffic.parts, strict=True))
+    return dataclasses.replace(queue, traffic=parts) if is_changed else queue, tuple(doubts)
+
+
+def _runs_matter(bursts: Any, least_slots: float) -> bool:
+    """For one source, or the first flow."""
+    law, mean, most = bursts._duration, float(bursts._mean_active), float(bursts._most_active)
+    if hazard_of(law, False, np.array([1 - 1e-6]))[0] < _BRIEF:
+        return False
+    runs = math.ceil(max(min(least_slots, 1e6), _SHORTEST_RUN)) * 2.0 ** np.arange(4)
+    active = mean / most if most < math.inf else -math.expm1(-mean)
+    log_new = math.log(active * -math.expm1(-hazard_of(law, True, np.ones(1))[0]))
+    return bool(np.any(runs * log_new - math.log(active) + hazard_of(law, True, runs - 1) > math.log(_MATTERS)))
+
+
+def _chain_of(part: Traffic) -> SlotStarts | None:
+    if part._is_phase_type or part._is_memoryless(in_slots=False):
+        with contextlib.suppress(InputError):
+            moves, rates = in_continuous_time(part, _NEGLIGIBLE)
+            if len(rates) <= _MOST_STATES and len(amounts := np.unique(rates)) > 1:
+                return SlotStarts(slot_chances(moves) * (rates == amounts[:, None, None]), amounts)
+    return None

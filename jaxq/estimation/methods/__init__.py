@@ -1,0 +1,1 @@
+"""The estimator interface, the estimators, and what they share."""

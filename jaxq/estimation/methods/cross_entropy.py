@@ -1,0 +1,132 @@
+"""Cross-entropy: fit a twist to the paths that succeed, from the modes that theory gives or from a low level up."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxq import progress
+from jaxq.estimation.checkpoint import restored_moments, stored_moments
+from jaxq.estimation.methods.sampling import sample
+from jaxq.estimation.proposals.mixture import MixtureProposal, cross_entropy_update, mix, single
+from jaxq.estimation.queues.problem import Barriers, TunableProblem
+from jaxq.estimation.run import Run, SavedStep
+from jaxq.kernels.accumulators import TemperedStatistics, WeightMoments
+from jaxq.units import Dimension, shown
+
+_DEFENSIVE_SHARE = 0.2
+_COMPANION_SHARE = 0.35
+
+_BATCHES = 2
+_ENOUGH_WHEN_WARM = 100
+ENOUGH_TO_RISE = 40
+_ENOUGH_TO_FINISH = 300
+_ENOUGH_FROM_THEORY, _LEAST_FROM_THEORY = 150, 40
+_MOST_ROUNDS = 4
+# The search drops modes far below its likeliest. If it overrates that by so much, it may have dropped one that matters.
+_OVERRATED = 1e4
+
+
+class Stage(NamedTuple):
+    """Barriers, the component tuned for them, that with its defensive ones, and the last round's result and cost."""
+
+    barriers: Barriers
+    tuned: MixtureProposal
+    proposal: MixtureProposal
+    pilot: WeightMoments
+    steps_per_path: float
+
+
+def multilevel(
+    problem: TunableProblem, top: Barriers, run: Run, scale: float, warm: MixtureProposal | None = None
+) -> list[Stage]:
+    """Stages at doubling levels, ending in `top`. The measure is about its `scale` times a probability.
+
+    `warm` is the twist of a similar problem, to try first.
+    """
+    if warm is not None and warm.suits(problem.nominal()):
+        stage = tune(problem, top, warm, run, rounds=1)
+        if stage.pilot.effective_number >= _ENOUGH_WHEN_WARM:
+            return [stage]
+    # The slowest bursts may set a far deeper dip, which would be paid for again at every level.
+    least_depth = min(problem.dip, 4 * (problem.burst + abs(problem.sinking) * problem.shortest_time))
+    ladder = [
+        Barriers(top.level / 2**halvings, max(top.depth / 2**halvings, min(top.depth, least_depth)))
+        for halvings in range(math.ceil(math.log2(max(top.level / problem.burst, 1.0))), -1, -1)
+    ]
+    asked = [own for own in ladder if own.level >= problem.all_barriers[0].level] or [top]
+    if not run.is_of_version_1 and (modes := problem.modes(asked[0])):
+        stage = tune(problem, asked[0], None, run, _ENOUGH_FROM_THEORY)
+        if (
+            stage.pilot.effective_number >= _LEAST_FROM_THEORY
+            and modes[0].rough * scale < _OVERRATED * stage.pilot.mean
+        ):
+            problem.pilots[asked[0].level] = stage.pilot
+            return _climbed(problem, asked[1:], [stage], run)
+    # Where the components do badly, the search has misjudged the modes. Low levels show them with no help from it.
+    return _climbed(problem, ladder, [], run)
+
+
+def _climbed(problem: TunableProblem, ladder: list[Barriers], stages: list[Stage], run: Run) -> list[Stage]:
+    for barriers in ladder:
+        start = stages[-1].tuned if stages else problem.initial()
+        stages.append(
+            tune(problem, barriers, start, run, _ENOUGH_TO_FINISH if barriers is ladder[-1] else ENOUGH_TO_RISE)
+        )
+        problem.pilots[barriers.level] = stages[-1].pilot
+    return stages
+
+
+def tune(
+    problem: TunableProblem,
+    barriers: Barriers,
+    tuned: MixtureProposal | None,
+    run: Run,
+    enough: float = ENOUGH_TO_RISE,
+    rounds: int = _MOST_ROUNDS,
+) -> Stage:
+    """Refits until the effective number of paths is `enough`. With no `tuned` twist, the modes alone draw at first."""
+    level, depth = (shown(own, Dimension.WORK, 4) for own in (barriers.level, barriers.depth))
+    progress.report(f"tuning at level {level}" + f", depth {depth}" * (barriers.depth > 0))
+    defensive, saved = problem.defensive_mixture(barriers), SavedStep(run, "tune", barriers, enough, rounds)
+    if state := saved.state:
+        tuned, pilot, cost = (
+            single(state["factors"], state["settings"]),
+            restored_moments(state["pilot"]),
+            state["events_per_path"],
+        )
+    else:
+        tuned, pilot, cost = _refitted(problem, barriers, tuned, defensive, run, enough, rounds)
+        saved.keep(
+            factors=tuned.factors[0], settings=tuned.params[0], pilot=stored_moments(pilot), events_per_path=cost
+        )
+    proposal = _defended(problem, tuned, defensive).up_to(barriers.level, barriers.depth)
+    return Stage(barriers, tuned, proposal, pilot, cost)
+
+
+def _refitted(
+    problem: TunableProblem,
+    barriers: Barriers,
+    tuned: MixtureProposal | None,
+    defensive: MixtureProposal,
+    run: Run,
+    enough: float,
+    rounds: int,
+) -> tuple[MixtureProposal, WeightMoments, float]:
+    number, sums = 0.0, TemperedStatistics()
+    for _ in range(rounds):
+        steps_before, pilot = run.steps, WeightMoments()
+        proposal = _defended(problem, tuned, defensive) if tuned else defensive
+        for (found,) in sample(problem, [barriers], proposal, _BATCHES, run, sums=[TemperedStatistics()], stats=True):
+            pilot, sums = pilot.merge(found.sums.weights), sums.merge(found.sums)
+        if pilot.largest[-2] > 0:
+            tuned = cross_entropy_update(sums.tempered, problem.walk.rows, problem.family)
+        if (number := number + pilot.effective_number) >= enough:
+            break
+    return tuned or problem.initial(), pilot, (run.steps - steps_before) / pilot.paths
+
+
+def _defended(problem: TunableProblem, tuned: MixtureProposal, defensive: MixtureProposal) -> MixtureProposal:
+    if np.any((companion := problem.family.defensive(tuned.params[0])) != tuned.params[0]):
+        tuned = mix((1 - _COMPANION_SHARE, tuned), (_COMPANION_SHARE, single(tuned.factors[0], companion)))
+    return mix((1 - _DEFENSIVE_SHARE, tuned), (_DEFENSIVE_SHARE, defensive))

@@ -1,0 +1,157 @@
+"""What the paths that sink below the deepest floor would have added.
+
+With a large buffer, paths are sorted into strata by the depth that they reach first: each twice as deep as the one
+before. Heavy tails put much of the answer beyond any depth that can be simulated. That remainder is taken to be the
+last stratum times the ratio that a formula gives. The same could have been done one stratum earlier, and the
+disagreement between the two goes into the interval.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jaxq.estimation.modes.audit import Audit
+from jaxq.estimation.queues.problem import Barriers, TunableProblem
+from jaxq.kernels.accumulators import Hits, WeightMoments
+from jaxq.numerics.tracing import numbers_for
+
+# A formula that leaves more than this many times the last stratum beyond it has not begun to fall.
+LARGEST_RATIO = 1e3
+# Against exact M/G/1 tails, a remainder r was off by up to this times r².
+_COMMON_ERROR = 0.2
+
+
+class Remainder(NamedTuple):
+    """The heights between which the last two strata lie, and for each the ratio of all beyond it to itself.
+
+    `ratio_doubt` is how far a second-order term moved the last ratio.
+    """
+
+    top: float
+    middle: float
+    previous_ratio: float
+    last_ratio: float
+    formula_remainder: float
+    ratio_doubt: float
+
+    @property
+    def growth(self) -> float:
+        """The last stratum over the one before, by the formula."""
+        return self.previous_ratio / (1 + self.last_ratio)
+
+
+def remainder_for(problem: TunableProblem, barriers: Barriers, depths: list[float]) -> Remainder | None:
+    """For strata that end at `depths`. None if they reach the lower barrier."""
+    if depths[-1] >= barriers.depth:
+        return None
+    edges = [0.0, *depths][-3:]
+    logs = np.array([problem.log_shape(barriers.level + depth) for depth in edges])
+    floor = min(barriers.depth, problem.deepest_sink)
+    at_floor = problem.log_shape(barriers.level + floor) if floor < math.inf else -math.inf
+    top, middle = problem.ties.boundary(-np.array([edges[0] or -math.inf, edges[1]]))
+
+    logs, beyond = np.append(logs, at_floor), max(math.exp(logs[2]) - math.exp(at_floor), 0.0)
+    # The formula leaves out how rare a slow set of states is, so it can be too high by many orders.
+    if barriers.level == problem.all_barriers[-1].level:
+        beyond = min(beyond, problem.most_beyond(barriers.level, edges[2]))
+    ratios = better = depth_ratios(logs)
+    if problem.is_regenerative and math.isfinite(logs[2]) and barriers.level + edges[1] > 0:
+        power = (logs[1] - logs[2]) / math.log((barriers.level + edges[2]) / (barriers.level + edges[1]))
+        better = depth_ratios(_log_odds(logs, power))
+    return Remainder(float(top), float(middle), *better, beyond, abs(better[1] - ratios[1]))
+
+
+def depth_ratios(logs: Any) -> tuple[Any, Any]:
+    """From the formula at the edges of two strata, and then at the floor."""
+    numbers, lower = numbers_for(logs), logs[1:3]
+    with np.errstate(invalid="ignore", over="ignore"):
+        within = numbers.maximum(numbers.expm1(numbers.minimum(logs[:2] - lower, 700.0)), 1 / LARGEST_RATIO)
+        previous, last = numbers.where(lower <= logs[-1], 0.0, -numbers.expm1(logs[-1] - lower) / within)
+    return previous, last
+
+
+def _log_odds(logs: np.ndarray, power: float) -> np.ndarray:
+    """For a regenerative walk, the ratios are those of the odds of overflow, not of its probability.
+
+    If the formula y falls like a `power` ν < 1, the odds are y · (1 + k·y + …) with k = 1 − Γ(1 − ν)² / Γ(1 − 2ν). They
+    level off at y · πν / sin πν. Beyond k = 1 other terms take over.
+    """
+    if not 0.01 < power < 0.95:
+        return logs
+    second = min(1 - special.gamma(1 - power) ** 2 * special.rgamma(1 - 2 * power), 1.0) * np.exp(logs)
+    return logs + np.log1p(second / (1 + second / (1 / np.sinc(power) - 1)))
+
+
+def disagreement(remainder: Remainder, previous: WeightMoments, last: WeightMoments) -> tuple[Any, Any]:
+    """How far the total moved when the last stratum was added, and the standard error of that."""
+    numbers, earlier, later = numbers_for((remainder, last)), remainder.previous_ratio, 1 + remainder.last_ratio
+    moved = abs(later * last.mean - earlier * previous.mean)
+    noise = numbers.hypot(later * last.std_error, earlier * previous.std_error)
+    # What is clearly not noise may recur in every deeper stratum, shrinking only as fast as the strata do.
+    shrink = numbers.where(last.mean < 0.9 * previous.mean, last.mean / (previous.mean + (previous.mean == 0)), 0.9)
+    moved += numbers.maximum(moved - 2.5 * noise, 0.0) * shrink / (1 - shrink)
+    # A stratum in which nothing was seen says nothing of what lies beyond, so there the formula has the last word.
+    unseen = numbers.where(last.effective_number < 3, remainder.formula_remainder, 0.0)
+    # The formula is a limit for rare events. Its error for a common one builds up too slowly for two strata to show.
+    common = _COMMON_ERROR * numbers.minimum(remainder.formula_remainder, 1.0) * remainder.last_ratio * last.mean
+    return numbers.stack([moved, unseen, common, remainder.ratio_doubt * last.mean]).max(), noise
+
+
+class StratifiedMoments(NamedTuple):
+    """The accumulator for one level: the moments of all its paths, of the last two strata, and its audit."""
+
+    remainder: Remainder | None = None
+    total: WeightMoments = WeightMoments()
+    previous: WeightMoments = WeightMoments()
+    last: WeightMoments = WeightMoments()
+    audit: Audit | None = None
+
+    @property
+    def sums(self) -> tuple[WeightMoments, ...]:
+        return self.total, self.previous, self.last
+
+    def with_sums(self, sums: Iterable[WeightMoments]) -> "StratifiedMoments":
+        total, previous, last = sums
+        return self._replace(total=total, previous=previous, last=last)
+
+    def add(self, hits: Any) -> "StratifiedMoments":
+        if not self.remainder:
+            return self._replace(total=self.total.add(hits))
+        is_last = hits.lowest < self.remainder.middle
+        masks = ~is_last & (hits.lowest < self.remainder.top), is_last
+        logs = [self.log_values(hits), *(numbers_for(hits).where(own, hits.log_values, -math.inf) for own in masks)]
+        return self.merge(self.with_sums(WeightMoments().add(Hits(hits.drawn, own)) for own in logs))
+
+    def merge(self, other: "StratifiedMoments") -> "StratifiedMoments":
+        return self.with_sums(map(WeightMoments.merge, self.sums, other.sums))
+
+    def log_values(self, hits: Any) -> Float[np.ndarray, " hits"]:
+        """What each path stands for, deeper paths included."""
+        if not self.remainder:
+            return hits.log_values
+        return hits.log_values + (hits.lowest < self.remainder.middle) * numbers_for(self).log1p(
+            self.remainder.last_ratio
+        )
+
+    @property
+    def relative_error(self) -> float:
+        """Sampling and remainder together."""
+        return math.hypot(self.total.relative_error, self.remainder_error)
+
+    @property
+    def remainder_error(self) -> float:
+        """Over the mean. Half the disagreement counts as a standard error."""
+        if not (self.remainder and self.total.mean):
+            return 0.0
+        return disagreement(self.remainder, self.previous, self.last)[0] / 2 / self.total.mean
+
+    def needs_depth(self, relative_error: float) -> bool:
+        """Whether the remainder's error is real, and too large for more paths to make up for."""
+        if not self.remainder:
+            return False
+        moved, noise = disagreement(self.remainder, self.previous, self.last)
+        return moved > 3 * noise and moved / 2 > 0.6 * relative_error * self.total.mean

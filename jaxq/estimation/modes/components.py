@@ -1,0 +1,74 @@
+"""Turns modes into the components of a defensive mixture, one for each timing of their rare regimes."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from jaxq.estimation.modes.regimes import Allocation, Window
+from jaxq.estimation.modes.search import Candidate, Scales
+from jaxq.estimation.proposals.mixture import MixtureProposal, mix
+
+# Rough probabilities can be off by orders of magnitude, so shares go with this power of them.
+_FLATTENING = 0.3
+# Even a regime that is best entered at once is entered late by this many sources.
+_ALWAYS_LATE = 0.15
+# A mode with less of the rough probability than this gets only its two likeliest timings.
+_MINOR = 1e-3
+# The search sees neither slots nor the two ends of a window, so the tilt of a part of the paths may be this far off.
+_TILT_DOUBT = 1.4
+
+
+class Leeway(NamedTuple):
+    """How long S can put off its rise: by sinking for a time, or by lingering near 0. It may have to sink first."""
+
+    sinking: float
+    lingering: float
+    shortest: float
+    has_sunk: bool
+
+
+def leeway_for(depth: float, has_sunk: bool, scales: Scales, variance: float, shortest: float) -> Leeway:
+    """`variance` is that of S in a unit of time, and `shortest` is the least time in which anything happens."""
+    sinking = depth / max(scales.headroom, variance / max(depth, 1e-300), 1e-300)
+    lingering = min(variance / max(scales.headroom**2, 1e-300), 1e4 * shortest)
+    sinking, lingering = (min(own, scales.horizon) for own in (max(sinking, 2 * scales.least_time), lingering))
+    return Leeway(min(sinking, 1e100), lingering, shortest, has_sunk or scales.least_time > 0)
+
+
+def mixture_for(
+    modes: Sequence[Candidate], leeway: Leeway, component: Callable[[Sequence[Allocation], Window], MixtureProposal]
+) -> MixtureProposal:
+    parts = []
+    for mode in modes:
+        timings = list(_timings(mode, leeway))[: 2 if mode.importance < _MINOR else None]
+        own = mix(*((weight, component(*timing)) for weight, *timing in timings))
+        parts.append((mode.importance**_FLATTENING, dataclasses.replace(own, modes=(mode,) * len(own))))
+    return mix(*parts)
+
+
+def _timings(mode: Candidate, leeway: Leeway) -> Iterator[tuple[Any, ...]]:
+    """The weight, allocations and window of each, the likeliest first."""
+    window, count = mode.window, sum(own.number for own in mode.allocations)
+
+    def with_late(late: float, wait: float) -> tuple[list[Allocation], Window]:
+        share = min(late / max(count, 1.0), 1.0)
+        return [own._replace(late=share * (own.number or 1.0)) for own in mode.allocations], window._replace(wait=wait)
+
+    if not leeway.has_sunk:
+        yield 1.0, *with_late(_ALWAYS_LATE, window.time)
+    if leeway.has_sunk or (mode.has_rare_regime and leeway.sinking > window.time / 10):
+        yield 1.0, *with_late(math.inf, leeway.sinking)
+    if not mode.has_rare_regime:
+        allocations, usual = (
+            with_late(math.inf, leeway.sinking) if leeway.has_sunk else with_late(_ALWAYS_LATE, window.time)
+        )
+        for factor in (1 / _TILT_DOUBT, _TILT_DOUBT):
+            yield 0.5, allocations, usual._replace(theta=factor * window.theta)
+        return
+    # The others, or a run of short bursts, can hold S up until the last source enters.
+    waits = [max(leeway.sinking, leeway.shortest)]
+    while waits[-1] < max(leeway.lingering, window.time * (count > 1)) and len(waits) < 4:
+        waits.append(max(8 * waits[-1], window.time * (count > 1)))
+    for wait in waits[count <= 1 and leeway.sinking > max(window.time / 10, leeway.shortest) :]:
+        yield 0.5 / len(waits) ** 0.5, *with_late(1.0, wait)

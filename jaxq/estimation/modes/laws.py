@@ -1,0 +1,154 @@
+"""A law as the search sees it: its generating function under caps, and the draws that a regime expects of it."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jaxq.estimation.proposals import tilting
+from jaxq.estimation.proposals.mixture import LEAST_FACTOR
+from jaxq.kernels.sampler import Knots, knots_of
+from jaxq.kernels.twist import BINS, EDGES
+from jaxq.model import Distribution
+
+_HAZARDS = np.unique(
+    [
+        0,
+        *np.geomspace(1e-15, 0.05, 40),
+        *np.interp(np.arange(3 * BINS - 2) / 3, np.arange(BINS), EDGES),
+        *range(46, 91, 2),
+    ]
+)
+# A hazard rate that has fallen by this factor marks a new scale of the law.
+_NEW_SCALE = 4.0
+_MOST_FACTOR = 50.0
+# For each bin, how many draws end in it and how much hazard they spend there. Their ratio is the best factor.
+Draws = Float[np.ndarray, "2 bins"]
+
+
+class LawTable:
+    """A law or its excess law, on cells in each of which the hazard rises linearly."""
+
+    def __init__(self, law: Distribution, excess: bool) -> None:
+        self._knots = knots = tilting.capped(knots_of(law, excess), math.inf)
+        low, high = np.interp([1e-15, _HAZARDS[-1]], *knots).clip(1e-15 * float(law.mean))
+        values = np.geomspace(low, high, int(2 * math.log(high / low)) + 2)
+        hazards = np.union1d(_HAZARDS, np.interp(values, knots.values, knots.hazards))
+        hazards = hazards[hazards <= min(knots.hazards[-1], _HAZARDS[-1])]
+        self.cells = Knots(hazards, np.interp(hazards, *knots))
+        self._bins = np.searchsorted(EDGES, hazards[:-1], side="right") - 1
+        mean = self.mean_up_to(math.inf)
+        least, most = 1e-9 / mean, 1e4 / max(min(np.interp(1e-14 if excess else 0.01, *knots), mean), 1e-15 * mean)
+        sizes = np.geomspace(least, most, int(30 * math.log10(most / least)))
+        self._tilts = np.concatenate([-sizes[::-1], [0.0], sizes])
+        self._log_mgfs: dict[tuple[float, bool], np.ndarray] = {}
+
+    def hazard(self, value: Any) -> Any:
+        """−log P(X ≥ value)."""
+        return np.interp(np.multiply(value, 1 - 1e-6), self._knots.values, self._knots.hazards, right=1e4)
+
+    @property
+    def end(self) -> float:
+        """The largest value, or one that is as good as never passed."""
+        return float(self.cells.values[-1])
+
+    def mean_up_to(self, cap: float) -> float:
+        """E min(X, cap)."""
+        hazards, values = self.cells
+        spans = np.diff(np.minimum(values, cap)) * np.exp(-hazards[:-1]) * special.exprel(-np.diff(hazards))
+        return float(min(values[0], cap) + spans.sum())
+
+    @functools.cached_property
+    def scales(self) -> list[float]:
+        """The values at which the hazard rate has fallen to a new scale, as past each component of a mixture.
+
+        Beyond one, a tilt that suits the values below would make the rare ones above take over.
+        """
+        # Past any atom at 0, and the first fiftieth of the rest.
+        at_zero = self.cells.hazards[self.cells.values <= 0].max(initial=0.0)
+        least = max(float(np.interp(at_zero + 0.02, *self.cells)), 1e-300)
+        values = least * 1.2 ** np.arange(math.log(max(self.end / least, 1.0), 1.2))
+        # Over a whole octave, so that the gaps of a lattice do not count.
+        hazards = self.hazard(values)
+        rates, found, highest = (self.hazard(2 * values) - hazards) / values, [0.0], 0.0
+        for rate, value, hazard in zip(rates.tolist(), (1.3 * values).tolist(), hazards.tolist(), strict=True):
+            if rate < highest / _NEW_SCALE and 3 * found[-1] < value and hazard < EDGES[-1]:
+                found.append(value)
+                highest = rate
+            highest = max(highest, rate)
+        return found[1:]
+
+    def log_mgf(self, tilt: np.ndarray, cap: float = math.inf, *, kills: bool = False) -> np.ndarray:
+        """log E e^(tilt · min(X, cap)), or if the cap `kills`, log E[e^(tilt · X); X ≤ cap]."""
+        if (cap, kills) not in self._log_mgfs:
+            last = int(np.searchsorted(self.cells.values, cap, side="right")) - 1
+            logs = self._log_sums[:, max(last - 1, 0)]
+            if last < len(self._bins) and not kills:
+                logs = np.logaddexp(logs, self._tilts * self.cells.values[last] - self.cells.hazards[last])
+            self._log_mgfs[cap, kills] = logs
+        beyond = np.maximum(tilt - self._tilts[-1], 0.0) * min(cap, self.end)
+        return np.interp(tilt, self._tilts, self._log_mgfs[cap, kills]) + beyond
+
+    def tilted_mean(self, tilt: np.ndarray, cap: float = math.inf, *, kills: bool = False) -> np.ndarray:
+        step = 0.04 * np.abs(tilt) + self._tilts[len(self._tilts) // 2 + 1] * 1e4
+        above, below = (self.log_mgf(tilt + side * step, cap, kills=kills) for side in (1, -1))
+        return np.maximum((above - below) / (2 * step), 1e-300)
+
+    def draws(self, tilt: float = 0.0, cap: float = math.inf, *, kills: bool = False, until: float = math.inf) -> Draws:
+        """Those of one draw under a tilt. A period is watched only `until` a time."""
+        masses, above = _cell_masses(self, tilt, cap, kills)
+        widths = np.diff(self.cells.hazards)
+        seen = np.minimum(np.maximum((self.hazard(until) - self.cells.hazards[:-1]) / widths, 0.0), 1.0)
+        exposure = widths * seen * (above - masses * seen / 2)
+        return np.array([np.bincount(self._bins, own, BINS) for own in (masses * seen, exposure)])
+
+    def draws_between(self, least: float, most: float = math.inf) -> Draws:
+        """Those of one draw whose hazard is known to be in this range."""
+        return draws_between(min(least, _HAZARDS[-1]), most)
+
+    def long_draws(self, value: float, count: float) -> Draws:
+        """Those of one of `count` draws that must reach about `value`. A rough search may overrate that."""
+        value = min(value, self.end)
+        return self.draws_between(max(self.hazard(0.7 * value), self.hazard(value) - 0.7 / max(count, 1.0)))
+
+    @functools.cached_property
+    def _log_sums(self) -> np.ndarray:
+        return np.logaddexp.accumulate(tilting.log_masses(self.cells, self._tilts[:, None]), axis=1)
+
+
+@functools.lru_cache(maxsize=64)
+def table_of(law: Distribution, excess: bool = False) -> LawTable:
+    return LawTable(law, excess)
+
+
+@functools.lru_cache(maxsize=1024)
+def _cell_masses(table: LawTable, tilt: float, cap: float, kills: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Under a tilt, the chance of ending in each cell, and of getting as far as it."""
+    hazards, values = table.cells
+    logs = tilting.log_masses(Knots(hazards, np.minimum(values, cap)), tilt)
+    masses = special.softmax(np.where(kills & (values[:-1] >= cap), -np.inf, logs))
+    return masses, np.cumsum(masses[::-1])[::-1]
+
+
+@functools.lru_cache(maxsize=1024)
+def draws_between(least: float, most: float = math.inf) -> Draws:
+    """Those of a standard exponential that is known to be in this range."""
+    span = max(min(most - least, 100.0), 1e-30)
+    edges = np.append(EDGES, EDGES[-1] + 300)
+    inside, mass = np.clip(edges - least, 0.0, span), -math.expm1(-span)
+    ends = np.exp(-inside[:-1]) * -np.expm1(-np.diff(inside)) / mass
+    within = ends - np.diff(inside) * math.exp(-span) / mass if span > 1e-4 else ends * span / 2
+    return np.array([ends, np.diff(np.minimum(edges, least)) + np.maximum(within, 0.0)])
+
+
+def factors_for(draws: Draws) -> Float[np.ndarray, " bins"]:
+    """The hazard factors nearest to the `draws` in cross-entropy.
+
+    Only the first bin may be cut very short, as for a source that is seldom on and must wake.
+    """
+    ends, exposure = draws
+    factors = np.divide(ends, exposure, out=np.ones(BINS), where=exposure > 1e-100)
+    return np.clip(factors, LEAST_FACTOR / 4, np.append(1e25, np.full(BINS - 1, _MOST_FACTOR)))

@@ -1,0 +1,100 @@
+"""What a class of traffic tells the search.
+
+A regime is a way for one source to behave throughout a window of time. It is stated as log E[e^(θ · work); regime]:
+at θ = 0 that is its cost in log probability, and its slope in θ is the work that it brings.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxq.estimation.modes.laws import LawTable
+from jaxq.model import Cause
+
+# Stands in for log 0, where a regime has no meaning.
+NEVER_SO = -1e30
+# How many of its own means the last scale of a law is followed for.
+_LAST_SCALE = 5.0
+LogMgf = Float[np.ndarray, "times tilts"]
+
+
+class SearchGrid(NamedTuple):
+    """The windows and tilts that are tried, for a `rise` of S. Its mean rate of falling is the `headroom`."""
+
+    time: Float[np.ndarray, "times 1"]
+    theta: Float[np.ndarray, " tilts"]
+    rise: float
+    headroom: float
+
+    def longest_cap(self, lift: float) -> float:
+        """Bursts that alone bring half the rise, or fill the window, are too few for Chernoff's bound to be near."""
+        return min(self.time[-1, 0] / 2, self.rise / lift / 2)
+
+
+@dataclasses.dataclass(frozen=True)
+class SourceRegime:
+    """One of a class's regimes.
+
+    Attributes:
+        name: It is the same at every level. The spec that states the regime knows what it means.
+        log_mgf: For one source, or in a Poisson class the log of the mean number that are in the regime.
+        cause: How to tell a user of it. None if it is the ordinary behaviour.
+        most: How many may be in a rare regime.
+        beside: The names of the usual regimes that the other sources may then be in. None for any.
+        within: The name of a usual regime that has the paths of this rare one among its own.
+        log_discount: How far Chernoff's bound overrates it. `NEVER_SO` where another regime describes its paths.
+    """
+
+    name: tuple[Any, ...]
+    log_mgf: LogMgf
+    cause: Cause | None = None
+    most: float = math.inf
+    beside: tuple[tuple[Any, ...], ...] | None = None
+    within: tuple[Any, ...] | None = None
+    log_discount: Any = 0.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Regimes:
+    """Of the `count` sources of a `part` of the traffic, some are in one `rare` regime and the rest in a `usual` one.
+
+    The count of a Poisson class is infinite, and its usual regimes are of the whole class.
+    """
+
+    part: Any
+    count: float
+    usual: list[SourceRegime]
+    rare: list[SourceRegime]
+
+
+class Allocation(NamedTuple):
+    """`number` sources of a class are in the `rare` regime. `late` of them enter it only after time 0."""
+
+    usual: tuple[Any, ...]
+    rare: tuple[Any, ...] = ()
+    number: float = 0.0
+    late: float = 0.0
+
+
+class Window(NamedTuple):
+    """A `rise` takes this `time` under this tilt, and may begin at any moment within a `wait`."""
+
+    theta: float
+    time: float
+    rise: float
+    wait: float = 0.0
+
+
+def caps_for(table: LawTable, largest: float) -> list[float]:
+    """A cap past the law's first scale, and past any others up to `largest`. Of many, a few at each end will do.
+
+    A law with one scale needs none. In another, a tilt with no cap would blow up its rarest part at once.
+    """
+    if not table.scales:
+        return [math.inf]
+    last = float(np.interp(table.hazard(table.scales[-1]) + _LAST_SCALE, *table.cells))
+    caps = [table.scales[0], *(cap for cap in (*table.scales[1:], last) if cap <= largest)]
+    return caps if len(caps) <= 5 else [*caps[:3], *caps[-2:]]

@@ -1,0 +1,1 @@
+"""How a pool of servers is sampled, simulated and replayed."""

@@ -1,0 +1,1 @@
+"""Changes of measure: their families, mixtures and exponential tilts."""

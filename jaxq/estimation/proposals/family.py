@@ -1,0 +1,84 @@
+"""The parameters of a proposal other than its hazard factors, such as arrival rates."""
+
+import abc
+import dataclasses
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxq.numerics.tracing import numbers_for
+
+# A fit counts this many paths' worth of the true law, so that no setting reaches 0.
+PSEUDO_PATHS = 2.0
+
+
+class ProposalFamily(abc.ABC):
+    """An exponential family around the true law. A member acts on a path through a few sufficient statistics."""
+
+    @property
+    @abc.abstractmethod
+    def nominal(self) -> Float[np.ndarray, " params"]:
+        """The parameters of the true law."""
+
+    @abc.abstractmethod
+    def log_ratio(
+        self, params: Float[np.ndarray, "members params"]
+    ) -> tuple[Float[np.ndarray, "members stats"], Float[np.ndarray, " members"]]:
+        """log (proposed / true density) is a path's statistics times the first, plus the second."""
+
+    @abc.abstractmethod
+    def fit(self, stats: Float[np.ndarray, " stats"], paths: float) -> Float[np.ndarray, " params"]:
+        """The cross-entropy update: the member under which `paths` with these summed statistics are likeliest."""
+
+    def defensive(self, params: Float[np.ndarray, " params"]) -> Float[np.ndarray, " params"]:
+        """A member that covers what this one is known to overlook."""
+        return params
+
+    def imitating(self, other: "ProposalFamily") -> Float[np.ndarray, " params"]:
+        """The member that weighs and scores a path as the true law of `other` does, which is of the same shape."""
+        return other.nominal
+
+
+@dataclasses.dataclass(frozen=True)
+class ProductFamily(ProposalFamily):
+    """The families of independent streams, side by side."""
+
+    parts: tuple[ProposalFamily, ...]
+
+    @property
+    def nominal(self) -> np.ndarray:
+        return np.concatenate([np.empty(0), *(part.nominal for part in self.parts)])
+
+    def log_ratio(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        places = slices(len(part.nominal) for part in self.parts)
+        pairs = [part.log_ratio(params[:, own]) for part, own in zip(self.parts, places, strict=True)]
+        per_stat = numbers_for(pairs).hstack([params[:, :0], *(pair[0] for pair in pairs)])
+        return per_stat, sum((pair[1] for pair in pairs), np.zeros(len(params)))
+
+    def fit(self, stats: np.ndarray, paths: float) -> np.ndarray:
+        places = slices(part.log_ratio(part.nominal[None])[0].size for part in self.parts)
+        fitted = (part.fit(stats[own], paths) for part, own in zip(self.parts, places, strict=True))
+        return np.concatenate([np.empty(0), *fitted])
+
+    def defensive(self, params: np.ndarray) -> np.ndarray:
+        places = zip(self.parts, slices(len(part.nominal) for part in self.parts), strict=True)
+        return np.concatenate([np.empty(0), *(part.defensive(params[own]) for part, own in places)])
+
+    def imitating(self, other: ProposalFamily) -> np.ndarray:
+        assert isinstance(other, ProductFamily)
+        pairs = zip(self.parts, other.parts, strict=True)
+        return np.concatenate([np.empty(0), *(own.imitating(theirs) for own, theirs in pairs)])
+
+
+NO_PARAMS = ProductFamily(())
+
+
+def slices(lengths: Iterable[int]) -> list[slice]:
+    return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(lengths, initial=0))]
+
+
+def fitted_rates(counts: np.ndarray, exposure: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+    """Of Poisson events. Pseudo-events bring no more exposure than was seen, or a rare class would stay rare."""
+    return (counts + PSEUDO_PATHS) / (exposure + PSEUDO_PATHS / np.maximum(nominal, 1 / exposure.clip(1e-300)))

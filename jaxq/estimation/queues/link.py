@@ -1,0 +1,197 @@
+"""The exit problem of a fluid or slotted queue, or of a node in a tandem, for any sum of traffic."""
+
+import dataclasses
+import functools
+import math
+import typing
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from jaxq.asymptotics.surrogate import tail_shape
+from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, Window
+from jaxq.estimation.modes.search import Scales
+from jaxq.estimation.proposals import tilting
+from jaxq.estimation.proposals.family import ProductFamily, slices
+from jaxq.estimation.proposals.mixture import MixtureProposal, single
+from jaxq.estimation.queues.base import QueueSpec
+from jaxq.estimation.queues.link_runner import link_runner, link_ties
+from jaxq.estimation.queues.problem import Barriers, Tilt, TunableProblem
+from jaxq.estimation.queues.runner import Runner
+from jaxq.estimation.sources.base import Setting
+from jaxq.estimation.sources.inputs import Inputs, inputs_of
+from jaxq.estimation.sources.markov import MarkovSpec
+from jaxq.estimation.sources.small_jumps import Steps, with_noise
+from jaxq.kernels.devices import local_numbers
+from jaxq.kernels.loop import Batch
+from jaxq.kernels.queues.augmented import AugmentedWalk, Noise, Upstream, augmented
+from jaxq.kernels.queues.link import LinkWalk
+from jaxq.kernels.twist import BINS
+from jaxq.kernels.walk import Walk
+from jaxq.model import Traffic
+
+
+@dataclasses.dataclass(kw_only=True)
+class LinkProblem(TunableProblem):
+    """A loss is scored by the rate of overflow at time 0, times the common factor.
+
+    `gap` is how much faster the link upstream is, and infinite if there is none.
+    """
+
+    stored_as = "LinkProblem"
+
+    inputs: Inputs
+    gap: float
+
+    def walk_for(self, walk: Walk, barriers: Barriers) -> Walk:
+        horizon, noise = self.horizon_for(barriers), None
+        if self.inputs.levy.variance:
+            width = barriers.level + min(barriers.depth, self.inputs.noise_depth)
+            tick = min(self.inputs.tick(width), horizon / 64)
+            noise = Noise(*np.array([self.inputs.levy.variance, tick, self.inputs.is_loss]))
+        upstream = Upstream(*np.array([self.gap, barriers.level / self.gap])) if self.gap < math.inf else None
+        return augmented(walk, noise, upstream, np.float64(horizon) if horizon < math.inf else None)
+
+    def log_score(self, level: float, paths: Batch) -> np.ndarray:
+        if not self.inputs.is_loss:
+            return np.zeros(len(paths.twist))
+        with np.errstate(divide="ignore"):
+            return self.log_factor + local_numbers(paths).log(local_numbers(paths).asarray(paths.overflow))
+
+    def traced(self, queue: Any, measure: Any) -> "LinkProblem":
+        link, (barriers,), level = queue._whole, self.all_barriers, measure._level(queue)
+        counterparts = dict(zip(map(id, self.parts), link.traffic.parts, strict=True))
+        streams = [own.traced(lambda part: counterparts[id(part)]) for own in self.inputs.streams]
+        levy, walk = link.traffic._levy, typing.cast(LinkWalk, self.walk)
+        walks: list[Any] = [own.walk for own in streams if own.walk]
+        while walks and walks[-1].clocks < walk.streams[-1].clocks:
+            walks[-1] = walks[-1].enlarged()
+        walk = dataclasses.replace(walk, streams=tuple(walks), idle_slope=levy.drift - link.capacity)
+        noise = tuned.noise if isinstance(tuned := self.walk_for(walk, barriers), AugmentedWalk) else None
+        if noise:
+            depth = self.inputs.noise_depth
+            width = (level + jnp.minimum(link.buffer - level, depth)) / (barriers.level + min(barriers.depth, depth))
+            # The tick has a margin. Within that it stays, so that nearby questions keep the same noise.
+            tick = noise.tick * jnp.minimum(2 * width**2 * noise.variance / levy.variance, 1.0)
+            noise = Noise(levy.variance, tick, noise.is_loss)
+        gap = queue._upstream - queue.capacity
+        upstream = Upstream(gap, level / gap) if self.gap < math.inf else None
+        return dataclasses.replace(
+            self,
+            walk=augmented(walk, noise, upstream, measure._horizon if measure._has_horizon else None),
+            family=ProductFamily(tuple(streams)),
+            log_factor=-jnp.log(measure._unit(link)),
+        )
+
+    @property
+    def has_coarse_twists(self) -> bool:
+        """A Markov source has one tilt in place of many factors, and the search takes slots for continuous time."""
+        return self.inputs.queue._in_steps or bool(self.inputs.queue.traffic._chains)
+
+    def initial(self) -> MixtureProposal:
+        return single(np.ones((self.walk.rows, BINS)), np.concatenate(self.inputs.high_start))
+
+    @property
+    def parts(self) -> Sequence[Any]:
+        return self.inputs.queue.traffic.parts
+
+    def regimes(self, grid: SearchGrid) -> list[Regimes]:
+        return [own for stream in self.inputs.streams for own in stream.regimes(grid)]
+
+    def component(self, allocations: Sequence[Allocation], window: Window, *, must_start_high: bool) -> MixtureProposal:
+        streams, found = self.inputs.streams, []
+        # With no room to sink and nothing rare under way, the input must start above the capacity by other means.
+        is_low = must_start_high and not any(own.number > own.late for own in allocations)
+        for stream, own, high in zip(
+            streams, slices(own.class_count for own in streams), self.inputs.high_start, strict=True
+        ):
+            factors, params = stream.component(allocations[own], window)
+            found.append((factors, stream.started_at(params, high) if is_low else params))
+        return single(*(np.concatenate(parts) for parts in zip(*found, strict=True)))
+
+    @functools.cached_property
+    def exact_tilt(self) -> Tilt | None:
+        """For Markov sources alone: the θ at which their effective bandwidths fill the capacity."""
+        queue, sources = self.inputs.queue, self.inputs.queue.traffic._chains
+        is_native = all(source._in_slots == queue._in_steps for source in sources)
+        is_plain = self.gap == self.horizon == math.inf and len(sources) == len(queue.traffic._random_parts)
+        if not (is_plain and is_native) or queue.utilisation >= 1:
+            return None
+        free, most = float(queue.capacity - queue.traffic._steady_rate), min(float(s._most_tilt) for s in sources)
+
+        def surplus(theta: float) -> float:
+            return sum(float(source._tilt(theta)[0]) for source in sources) - theta * free
+
+        if surplus(most) <= 0:
+            return None
+        theta = tilting.root(surplus, 1e4 / most)
+        inputs, log_ceiling = inputs_of(queue, Setting(is_loss=self.inputs.is_loss, theta=theta)), 0.0
+        params = []
+        for source, stream in zip(sources, inputs.streams, strict=True):
+            assert isinstance(stream, MarkovSpec)
+            params.append(stream.tilted(theta))
+            can_cross = stream.walk.rates > float(queue.capacity - queue.traffic.peak_rate + source.peak_rate)
+            log_ceiling += special.logsumexp(stream.log_shares(2))
+            log_ceiling -= stream.grid.log_promise[2, stream.walk.targets[can_cross]].min()
+        problem = dataclasses.replace(
+            self, walk=inputs.walk(), family=ProductFamily(tuple(inputs.streams)), inputs=inputs
+        )
+        return Tilt(problem, single(np.ones((0, BINS)), np.concatenate(params)), theta, log_ceiling)
+
+
+class LinkSpec(QueueSpec):
+    @functools.cached_property
+    def bursts(self) -> tuple[Any, ...]:
+        parts, is_plain = self.queue.traffic._modulated, self.shares_paths and not self.queue._in_steps
+        return parts if is_plain and all(part._bursts and part._bursts[0] is part for part in parts) else ()
+
+    @functools.cached_property
+    def steps(self) -> tuple[Steps, ...]:
+        levy, is_plain = self.queue.traffic._levy, self.queue._upstream == math.inf and not self.measure._has_horizon
+        return tuple(map(Steps, levy.jumps)) if is_plain and not levy.power_jumps else ()
+
+    def forward(self, key: np.ndarray, horizon: Any, middle: Any) -> Runner:
+        return link_runner(self.queue, float(horizon), float(middle), key, self.measure)
+
+    def exit_problem(self, all_barriers: tuple[Barriers, ...], cutoff: float) -> LinkProblem:
+        link, measure, gap = self.queue._whole, self.measure, float(self.queue._upstream - self.queue.capacity)
+        log_shape = functools.cache(tail_shape(link, all_barriers[-1].level))
+        if self.steps and cutoff > 0:
+            link = dataclasses.replace(link, traffic=[_with_noise(part, cutoff) for part in link.traffic.parts])
+        rise = max(all_barriers[-1].level, float(link._typical_work) / 10)
+        inputs = inputs_of(link, Setting(is_loss=measure._is_loss, cutoff=cutoff, rise=rise))
+        burst, headroom = inputs.smallest_burst(all_barriers[-1].level), inputs.headroom
+        longest = max([link._in_steps, *(float(part._burst_time) for part in link.traffic._modulated)])
+        return LinkProblem(
+            walk=inputs.walk(inputs.high_start),
+            family=ProductFamily(tuple(inputs.streams)),
+            all_barriers=all_barriers,
+            ties=link_ties(measure, burst, float(link.buffer)),
+            burst=burst,
+            dip=burst + 2 * abs(headroom) * longest + inputs.levy_dip(),
+            log_shape=log_shape,
+            is_regenerative=link.traffic._is_regenerative(in_slots=link._in_steps),
+            horizon=float(measure._horizon),
+            sinking=headroom,
+            least_time=all_barriers[-1].level / gap,
+            inputs=inputs,
+            gap=gap,
+            scales=Scales(-inputs.idle_slope, headroom, inputs.lift, slot=float(link._in_steps)),
+            variance=inputs.variance,
+            shortest_time=inputs.shortest_time,
+            rows=tuple(row for stream in inputs.streams for row in stream.rows),
+            log_factor=-math.log(measure._unit(link)),
+        )
+
+
+class WholeDropSpec(LinkSpec):
+    is_sampled = False
+
+
+def _with_noise(part: Traffic, cutoff: float) -> Traffic:
+    steps = [Steps(own) for own in part._levy.jumps]
+    is_small = steps and steps[0].moment(2, cutoff) > 0
+    return with_noise(steps, float(part.mean_rate), cutoff) if is_small else part

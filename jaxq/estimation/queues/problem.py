@@ -1,0 +1,261 @@
+"""Every measure is one exit problem for the walk S(t), input minus capacity over the last t units of time:
+
+P(Q ≥ x) with buffer B = P(S reaches x before it falls below x − B).
+"""
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxq.errors import InputError
+from jaxq.estimation.modes.components import leeway_for, mixture_for
+from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, Window
+from jaxq.estimation.modes.search import Candidate, Scales, grid_for, likeliest_modes
+from jaxq.estimation.proposals.family import ProposalFamily
+from jaxq.estimation.proposals.mixture import MixtureProposal, log_sum, log_terms, untwisted
+from jaxq.estimation.queues.batches import Batches, Request, WalkBatches
+from jaxq.kernels.accumulators import WeightMoments
+from jaxq.kernels.devices import lane_count
+from jaxq.kernels.loop import BATCH, Batch
+from jaxq.kernels.twist import Statistics
+from jaxq.kernels.walk import Walk
+from jaxq.model import Distribution
+from jaxq.numerics.tracing import as_real, numbers_for
+from jaxq.packing import PickledByFields
+
+# How far a true probability may be above the rough one of the search.
+_UNDERRATED = 100.0
+
+
+class Barriers(NamedTuple):
+    """A path succeeds if it rises to `level`, having sunk further than `shallowest` but not further than `depth`."""
+
+    level: float
+    depth: float
+    shallowest: float = -math.inf
+
+
+class Row(NamedTuple):
+    """What a row of a walk draws from: `law`, or its excess law."""
+
+    law: Distribution
+    is_excess: bool = False
+
+
+class Ties(NamedTuple):
+    """Moves a boundary off the values that S can take exactly, so that rounding cannot decide on which side they are.
+
+    With `strict`, S at a level has not passed it. S lives on multiples of `span`, if that is given.
+    """
+
+    strict: bool
+    slack: float
+    span: float | None = None
+
+    def boundary(self, height: Any) -> Any:
+        side = 1.0 if self.strict else -1.0
+        if self.span is None:
+            return height * (1 + side * numbers_for(height).sign(height) * 1e-12) + side * self.slack
+        return side * self.span * (np.floor(side * height / self.span + 1e-9) + 0.5)
+
+
+@dataclasses.dataclass(kw_only=True)
+class Problem(PickledByFields, abc.ABC):
+    """For each of `all_barriers`, by rising level, the answer is the mean score of the paths that succeed there."""
+
+    # Its name in a checkpoint.
+    stored_as: ClassVar[str]
+
+    family: ProposalFamily
+    all_barriers: tuple[Barriers, ...]
+    ties: Ties
+
+    @abc.abstractmethod
+    def nominal(self) -> MixtureProposal:
+        """The true law."""
+
+    @abc.abstractmethod
+    def batches(self, request: Request) -> Batches:
+        """What draws its paths."""
+
+    def shares_of(self, traits: np.ndarray, coefficients: np.ndarray) -> Float[np.ndarray, " components"]:
+        """The mean over paths of the chance that each component, which has these `coefficients`, drew the path."""
+        terms = log_terms(traits, coefficients)
+        return np.exp(terms - log_sum(terms)[:, None]).mean(0)
+
+
+@dataclasses.dataclass(kw_only=True)
+class WalkProblem(Problem):
+    """Its paths are followed event by event.
+
+    The `walk` is replaced by a larger one if a path outgrows it. When that happens depends on the threads, so the cost
+    of starting a path is counted from its `first_clocks`.
+    """
+
+    walk: Walk
+    first_clocks: int = 0
+
+    def __post_init__(self) -> None:
+        self.first_clocks = self.first_clocks or max(self.walk.clocks, 1)
+
+    @property
+    def together(self) -> int:
+        """How many batches one device takes at once."""
+        return max(lane_count(self.first_clocks) // BATCH, 1)
+
+    def batches(self, request: Request) -> Batches:
+        self.walk.check_size()
+        drawn, together = WalkBatches(self, request), self.together * jax.local_device_count()
+        if together == 1:
+            drawn.compile()
+        return Batches(drawn, together)
+
+    @abc.abstractmethod
+    def log_score(self, level: float, paths: Batch) -> Float[np.ndarray, " paths"]:
+        """The log of each path's value, if it has just reached `level`."""
+
+    def walk_for(self, walk: Walk, barriers: Barriers) -> Walk:
+        """`walk` with whatever depends on the barriers. Such a problem has only one level."""
+        return walk
+
+    def traced(self, queue: Any, measure: Any) -> "WalkProblem":
+        """For a traced question of the same structure, with what `walk_for` adds already in its `walk`.
+
+        Only that, its `family` and its `log_score` follow the question. A proposal for this one also serves it.
+        """
+        raise InputError("method", "its paths cannot be drawn for a traced queue", 'Use "hazard_twist"')
+
+    def nominal(self) -> MixtureProposal:
+        return untwisted(self.walk.rows, self.family)
+
+    def stop(self, level: float) -> float:
+        """The height at which a path has reached `level`."""
+        return as_real(self.ties.boundary(level))
+
+    def traits(self, level: float, batch: Batch, stats: Statistics, paths: np.ndarray) -> Any:
+        """What tells the mode of each of these `paths`."""
+        return stats.rows(paths)
+
+
+class Tilt(NamedTuple):
+    """An exponential tilt, under which no path's weight exceeds e^(log_ceiling − theta · level)."""
+
+    problem: WalkProblem
+    proposal: MixtureProposal
+    theta: float
+    log_ceiling: float
+
+
+@dataclasses.dataclass(kw_only=True)
+class TunableProblem(WalkProblem):
+    """A problem for the general hazard twist.
+
+    Attributes:
+        burst: The work in one typical burst. Tuning starts from a level of this size.
+        dip: How far S commonly sinks between bursts.
+        log_shape: A formula for log P(Q > level) with an infinite buffer. Only its ratios are relied on.
+        is_regenerative: Whether a path that has sunk by d faces just the same problem with the level raised by d.
+        horizon: The time by which the level must be reached.
+        sinking: The mean rate at which S falls.
+        least_time: The time before which the level cannot be reached.
+        rows: The law of each row of the walk.
+        log_factor: What every path's score has in common.
+        scales: Those of the search for modes.
+        variance: About that of S in a unit of time.
+        shortest_time: That of one typical burst or step.
+        pilots: For each level that tuning has finished, the result of its last round.
+
+    """
+
+    burst: float
+    dip: float
+    log_shape: Callable[[float], float]
+    is_regenerative: bool
+    horizon: float
+    sinking: float
+    least_time: float = 0.0
+    rows: tuple[Row, ...]
+    log_factor: Any
+    scales: Scales
+    variance: float
+    shortest_time: float
+    pilots: dict[float, WeightMoments] = dataclasses.field(default_factory=dict, init=False)
+    _modes: dict[Any, list[Candidate]] = dataclasses.field(default_factory=dict, init=False)
+    _mixtures: dict[Barriers, MixtureProposal] = dataclasses.field(default_factory=dict, init=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker only draws batches. Without what tuning has found, it also knows the problem again."""
+        return super().__getstate__() | {"log_shape": None}
+
+    @property
+    def deepest_sink(self) -> float:
+        """About how far S can sink before the horizon."""
+        return max(self.sinking, 0.0) * self.horizon if self.horizon < math.inf else math.inf
+
+    @property
+    def has_coarse_twists(self) -> bool:
+        """Whether its twists can only roughly follow a mode."""
+        return False
+
+    def horizon_for(self, barriers: Barriers) -> float:
+        """A lower level, as tuning uses, gets less time in proportion. Its paths then need the same drift."""
+        top = self.all_barriers[-1].level
+        return self.horizon * (barriers.level / top if top and self.horizon < math.inf else 1.0)
+
+    @abc.abstractmethod
+    def initial(self) -> MixtureProposal:
+        """A twist under which a level of one burst is not rare."""
+
+    @abc.abstractmethod
+    def regimes(self, grid: SearchGrid) -> list[Regimes]:
+        """Those of each class of its input."""
+
+    @abc.abstractmethod
+    def component(self, allocations: Sequence[Allocation], window: Window, *, must_start_high: bool) -> MixtureProposal:
+        """For one timing of a mode, with an allocation for each class."""
+
+    @property
+    def parts(self) -> Sequence[Any]:
+        """The parts of its input, in the order in which the user gave them."""
+        return ()
+
+    def modes(self, barriers: Barriers) -> list[Candidate]:
+        rise, scales = max(barriers.level + max(barriers.shallowest, 0.0), self.burst / 50), self._scales_for(barriers)
+        if (rise, scales) not in self._modes:
+            grid = grid_for(rise, scales)
+            self._modes[rise, scales] = likeliest_modes(self.regimes(grid), grid, scales.drain, self.parts)
+        return self._modes[rise, scales]
+
+    def most_beyond(self, level: float, depth: float) -> float:
+        """Generously, what the paths that sink below `depth` can add, by the modes of a rise that much higher."""
+        return _UNDERRATED * sum(mode.rough for mode in self.modes(Barriers(level, math.inf, depth))) or math.inf
+
+    def defensive_mixture(self, barriers: Barriers) -> MixtureProposal:
+        """Components for every mode that the search finds, so that tuning cannot overlook one."""
+        if barriers not in self._mixtures:
+            modes = self.modes(barriers)
+            self._mixtures[barriers] = self.components_for(modes, barriers) if modes else self.initial()
+        return self._mixtures[barriers]
+
+    def components_for(self, modes: Sequence[Candidate], barriers: Barriers) -> MixtureProposal:
+
+        leeway = leeway_for(
+            barriers.depth, barriers.shallowest > 0, self._scales_for(barriers), self.variance, self.shortest_time
+        )
+        return mixture_for(modes, leeway, functools.partial(self.component, must_start_high=barriers.depth == 0))
+
+    def _scales_for(self, barriers: Barriers) -> Scales:
+        least_time = self.least_time * barriers.level / (self.all_barriers[-1].level or 1.0)
+        return self.scales._replace(least_time=least_time, horizon=self.horizon_for(barriers))
+
+    @functools.cached_property
+    def exact_tilt(self) -> Tilt | None:
+        """The same question under Siegmund's exponential tilt, if there is one."""
+        return None

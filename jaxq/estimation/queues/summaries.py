@@ -1,0 +1,76 @@
+"""What comes back from a batch of paths: sums of a fixed size, made where the paths are."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxq.kernels.accumulators import Hits
+from jaxq.numerics.compiling import compiled
+from jaxq.numerics.tracing import numbers_for
+from jaxq.numerics.xla import on_cpu
+
+# From four batches, these measure the share of a mode to a few percent.
+_EXAMPLES = 48
+
+
+class Summary(NamedTuple):
+    """Of one batch, at one level.
+
+    Attributes:
+        sums: An accumulator that holds this batch alone.
+        by_twist: How many paths each twist drew, and how many of them succeeded.
+        examples: What tells the modes of a few of the paths, which are picked in proportion to their values.
+    """
+
+    sums: Any
+    by_twist: Int[np.ndarray, "2 twists"]
+    examples: Float[np.ndarray, "examples stats"] | None = None
+
+
+def summarised(empty: Any, hits: Hits, twist: np.ndarray, twists: int) -> tuple[list[Summary], np.ndarray]:
+    """For `hits` that list every path, with batches on the first axis. Also the paths that serve as examples."""
+    paths = Hits(np.full(len(twist), hits.drawn), *hits[1:])
+    if on_cpu():
+        found = [_of_one(empty, _at(paths, place), own, twists) for place, own in enumerate(twist)]
+    else:
+        # Room for twists comes in steps, so that another number of them compiles nothing.
+        together = jax.device_get(_of_each(empty, paths, twist, twists + -twists % 256))
+        found = [_at(together, place) for place in range(len(twist))]
+    drawn = (np.bincount(own, minlength=twists) for own in twist)
+    summaries = [
+        Summary(jax.tree.map(_plain, sums), np.array([count, hit[:twists]]))
+        for (sums, hit, _), count in zip(found, drawn, strict=True)
+    ]
+    return summaries, np.array([picked + place * hits.drawn for place, (*_, picked) in enumerate(found)])
+
+
+def listed(hits: Hits) -> list[Hits]:
+    """From the same `hits`, those of each batch that succeeded."""
+    whole = jax.device_get(Hits(None, *hits[1:]))
+    kept = (np.flatnonzero(own > -np.inf) for own in whole.log_values)
+    return [_at(whole, (place, own))._replace(drawn=hits.drawn, paths=own) for place, own in enumerate(kept)]
+
+
+def _of_one(empty: Any, hits: Hits, twist: Any, twists: int) -> tuple[Any, Any, Any]:
+    numbers = numbers_for(hits)
+    size = {"minlength" if numbers is np else "length": twists}
+    counted = numbers.bincount(twist, 1 * (hits.log_values > -math.inf), **size)
+    sums = numbers.cumsum(numbers.exp(hits.log_values - hits.log_values.max(initial=-1e300)))
+    return empty.add(hits), counted, numbers.searchsorted(sums, (np.arange(_EXAMPLES) + 0.5) / _EXAMPLES * sums[-1])
+
+
+@functools.partial(compiled, static=["twists"])
+def _of_each(empty: Any, hits: Hits, twist: Any, twists: int) -> Any:
+    return jax.vmap(functools.partial(_of_one, empty, twists=twists))(hits, twist)
+
+
+def _at(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _plain(leaf: Any) -> Any:
+    return int(leaf) if isinstance(leaf, np.integer) else leaf

@@ -1,0 +1,126 @@
+"""The regimes of independent arrivals: Poisson jumps, flows, and the steps of a Lindley queue."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxq.estimation.modes.laws import Draws, LawTable, table_of
+from jaxq.estimation.modes.regimes import NEVER_SO, Allocation, Regimes, SearchGrid, SourceRegime, Window, caps_for
+from jaxq.model import Cause, Flows, Jumps
+
+_ORDINARY = ("ordinary",)
+# The shares of the rise that one large jump is tried at.
+_JUMP_SHARES = (1.0, 0.8, 0.6, 1 / 2, 1 / 3, 1 / 4, 1 / 6)
+
+
+class Expected(NamedTuple):
+    """The rate of arrivals, and the draws of the later ones. Likewise the number at time 0, and their draws."""
+
+    rate: float
+    later: Draws
+    present: float
+    first: Draws
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sizes:
+    """Work that comes at once, at a Poisson `rate` or one a step. `first` is the law of what comes at time 0.
+
+    `fall` is how far S sinks in a step, and None in continuous time.
+    """
+
+    part: Any
+    jumps: Jumps
+    first: LawTable
+    fall: float | None = None
+
+    @property
+    def per_step(self) -> bool:
+        return self.fall is not None
+
+    def regimes(self, grid: SearchGrid) -> Regimes:
+        (rate, law, sign), theta, time = self.jumps, grid.theta, grid.time
+        table = table_of(law)
+        mean = table.mean_up_to(grid.rise) if sign > 0 else float(law.mean)
+        usual = [SourceRegime(_ORDINARY, sign * rate * mean * theta * time)]
+        for cap in caps_for(table, grid.rise / 2) if sign > 0 else [math.inf]:
+            logs = table.log_mgf(sign * theta, cap)
+            # What the cap leaves out counts by its mean.
+            growth = (logs if self.per_step else np.expm1(np.minimum(logs, 60))) + theta * max(
+                mean - table.mean_up_to(cap), 0.0
+            )
+            usual.append(SourceRegime(("tilted", cap), rate * growth * time, log_discount=_log_any(rate * time)))
+        rare, end = [], table.end
+        shares = {min(share, end / grid.rise) for share in _JUMP_SHARES if share * grid.rise > mean and sign > 0}
+        for share in sorted(shares | {end / grid.rise} if sign > 0 and end < grid.rise else shares):
+            size = np.minimum(share * (grid.rise + max(grid.headroom, 0.0) * time), end)
+            log_number, cause = np.log(rate * time) - table.hazard(size), Cause(kind="jumps", size=end)
+            # Jumps that the window has anyway are in the mean already. More of them are the work of the tilt.
+            discount, most = np.where(log_number > 0, NEVER_SO, 0.0), 1 / share + 1.5
+            rare.append(SourceRegime(("jump", share), log_number + theta * size, cause, most, log_discount=discount))
+        return Regimes(self.part, math.inf, usual[sign < 0 :], rare)
+
+    def expected(self, allocation: Allocation, window: Window, *, may_begin: bool) -> Expected:
+        """If the path `may_begin` with one of the large jumps, that is not among the later ones."""
+        (rate, _, sign), table = self.jumps, table_of(self.jumps.size)
+        tilt, cap = (0.0, math.inf) if allocation.usual == _ORDINARY else (sign * window.theta, allocation.usual[1])
+        rate *= 1.0 if self.per_step else math.exp(np.clip(table.log_mgf(np.array(tilt), cap), -30, 30))
+        later, first, number = rate * table.draws(tilt, cap), self.first.draws(tilt, cap), allocation.number
+        if not allocation.rare:
+            return Expected(rate, later, 0.0, first)
+        size = allocation.rare[1] * window.rise + (self.fall or 0.0)
+        at_once = min(number - allocation.late, 0.85) * may_begin
+        span = window.wait + window.time * (number > 1)
+        added = min((number - at_once) * (1.5 if number > 1 else 1.0) / span, 0.5 if self.per_step else math.inf)
+        later, first = later + added * table.long_draws(size, number), first * (1 - at_once)
+        return Expected(rate + added, later, at_once, first + at_once * self.first.long_draws(size, number))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Durations:
+    """A class of flows."""
+
+    flows: Flows
+
+    def regimes(self, grid: SearchGrid) -> Regimes:
+        later, first, time = table_of(self.flows.duration), table_of(self.flows.duration, True), grid.time
+        tilt, active = grid.theta * float(self.flows.rate), float(self.flows._mean_active)
+        log_long = math.log(active) - first.hazard(time)
+        ordinary = (active - np.exp(log_long)) * tilt * time - np.exp(log_long)
+        usual = [SourceRegime(_ORDINARY, ordinary)]
+        for cap in caps_for(later, grid.longest_cap(float(self.flows.rate))):
+            growth = np.expm1(np.minimum(later.log_mgf(tilt, cap), 60)) - tilt * later.mean_up_to(cap)
+            # Flows that straddle an end of the window bring less, by about their own length.
+            spent = np.maximum(time - first.tilted_mean(tilt, cap), time / 4)
+            log_mgf = ordinary + float(self.flows.arrival_rate) * np.maximum(growth, 0.0) * spent
+            log_mgf = np.where(time >= 2 * (cap if cap < math.inf else later.mean_up_to(cap)), log_mgf, NEVER_SO)
+            discount = _log_any(active + float(self.flows.arrival_rate) * time)
+            usual.append(SourceRegime(("tilted", cap), log_mgf, log_discount=discount))
+        long = SourceRegime(("long",), log_long + tilt * time, Cause(kind="bursts"))
+        return Regimes(self.flows, math.inf, usual, [long])
+
+    def expected(self, allocation: Allocation, window: Window) -> Expected:
+        tables, number, late = (
+            [table_of(self.flows.duration, own) for own in (False, True)],
+            allocation.number,
+            allocation.late,
+        )
+        is_tilted = allocation.usual != _ORDINARY
+        tilt, cap = (window.theta * float(self.flows.rate), allocation.usual[1]) if is_tilted else (0.0, math.inf)
+        usual = np.array([self.flows.arrival_rate, self.flows._mean_active], float)
+        # So many more flows are too rare to matter, and each needs a clock.
+        most = 1 + (10 * math.sqrt(usual[1]) + 30) / usual[1]
+        usual *= np.exp(np.minimum([own.log_mgf(np.array(tilt), cap) for own in tables], math.log(most)))
+        added = np.array([late / (window.wait + window.time * (number > 1)), number - late]) * bool(allocation.rare)
+        later, first = (
+            own * table.draws(tilt, cap) + more * table.long_draws(window.time, number)
+            for own, more, table in zip(usual, added, tables, strict=True)
+        )
+        return Expected(usual[0] + added[0], later, usual[1] + added[1], first)
+
+
+def _log_any(expected: np.ndarray) -> np.ndarray:
+    """A class runs high only if something of it arrives. Chernoff's bound overlooks how rare that may be."""
+    return np.log(-np.expm1(-expected))

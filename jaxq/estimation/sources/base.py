@@ -1,0 +1,91 @@
+"""The source interface. A link combines its sources without knowing their kinds."""
+
+import abc
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, Window
+from jaxq.estimation.proposals.family import ProposalFamily
+from jaxq.estimation.queues.problem import Row
+from jaxq.kernels.sampler import Sampler, traced_sampler
+from jaxq.kernels.walk import Walk
+from jaxq.model import Distribution
+from jaxq.packing import PickledByFields
+
+SURE = 0.98
+# The hazard factors and the other parameters of one component.
+Component = tuple[Float[np.ndarray, "laws bins"], Float[np.ndarray, " params"]]
+
+
+class Setting(NamedTuple):
+    """How a walk will be used. `cutoff` is the least stable jump, and `theta` the only tilt of any Markov source.
+
+    `rise` is about how far S must rise.
+    """
+
+    is_loss: bool = False
+    backward: bool = True
+    cutoff: float = math.nan
+    theta: float | None = None
+    rise: float = 1.0
+
+
+class SourceSpec(PickledByFields, ProposalFamily):
+    """One walk of a link, and its changes of measure."""
+
+    walk: Walk | None
+
+    @classmethod
+    @abc.abstractmethod
+    def of(cls, parts: Sequence[Any], setting: Setting) -> list["SourceSpec"]:
+        """For all the parts of a link's traffic that are registered to this class."""
+
+    @property
+    def rows(self) -> list[Row]:
+        """The laws whose hazards are twisted."""
+        return []
+
+    @property
+    def class_count(self) -> int:
+        return 1
+
+    @abc.abstractmethod
+    def starting_high(
+        self, tilts: Float[np.ndarray, " tilts"]
+    ) -> tuple[Float[np.ndarray, "tilts params"], Float[np.ndarray, " tilts"]]:
+        """For each tilt, parameters that favour a start by e^(tilt · rate), and the mean rate at such a start."""
+
+    @abc.abstractmethod
+    def regimes(self, grid: SearchGrid) -> list[Regimes]:
+        """For each of its classes, the usual and the rare regimes."""
+
+    @abc.abstractmethod
+    def component(self, allocations: Sequence[Allocation], window: Window) -> Component:
+        """The change of measure under which its classes behave as they are allocated."""
+
+    @abc.abstractmethod
+    def traced(self, counterpart: Callable[[Any], Any]) -> "SourceSpec":
+        """For the traced `counterpart` of each of its parts. A proposal for this one also serves that.
+
+        Only its `walk` and `log_ratio` are used, and the latter is NaN where no such proposal can serve.
+        """
+
+    def started_at(self, params: np.ndarray, high: np.ndarray) -> Float[np.ndarray, " params"]:
+        """`params` with a start at least as high as in `high`, which is from `starting_high`."""
+        return np.maximum(params, high)
+
+    def with_room_for(self, params: Float[np.ndarray, " params"]) -> Walk | None:
+        """The walk, with clocks for the paths that `params` make common."""
+        return self.walk
+
+
+def later_then_first(laws: Sequence[Distribution]) -> list[Row]:
+    return [Row(law, is_excess) for is_excess in (False, True) for law in laws]
+
+
+def traced_samplers(laws: Sequence[Distribution], *, excess: bool = False) -> tuple[Sampler, ...]:
+    return tuple(traced_sampler(law, excess) for law in laws)

@@ -1,0 +1,151 @@
+"""How on/off sources and flows are twisted."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from jaxq.estimation.modes.laws import factors_for
+from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, Window
+from jaxq.estimation.proposals.family import PSEUDO_PATHS, fitted_rates
+from jaxq.estimation.queues.problem import Row
+from jaxq.estimation.sources.arrivals import Durations
+from jaxq.estimation.sources.base import SURE, Component, Setting, SourceSpec, later_then_first, traced_samplers
+from jaxq.estimation.sources.phases import Phases
+from jaxq.kernels.sources.flows import FlowWalk, flow_walk
+from jaxq.kernels.sources.on_off import OnOffWalk, on_off_walk
+from jaxq.kernels.walk import Walk
+from jaxq.model import Flows, OnOff
+from jaxq.numerics.tracing import numbers_for
+
+
+@dataclasses.dataclass(frozen=True)
+class OnOffSpec(SourceSpec):
+    walk: OnOffWalk
+    classes: Sequence[OnOff]
+
+    @classmethod
+    def of(cls, parts: Sequence[Any], setting: Setting) -> list[SourceSpec]:
+        return [cls(on_off_walk(parts), parts)]
+
+    @property
+    def rows(self) -> list[Row]:
+        return later_then_first([law for sources in self.classes for law in (sources.off, sources.on)])
+
+    @property
+    def class_count(self) -> int:
+        return len(self.classes)
+
+    @property
+    def nominal(self) -> np.ndarray:
+        return numbers_for(self.walk).asarray(self.walk.on_probabilities)
+
+    def traced(self, counterpart: Callable[[Any], Any]) -> SourceSpec:
+        classes = list(map(counterpart, self.classes))
+        laws = [law for own in classes for law in (own.off, own.on)]
+        walk = dataclasses.replace(
+            self.walk,
+            later=traced_samplers(laws),
+            first=traced_samplers(laws, excess=True),
+            rates=jnp.array([own.rate for own in classes]),
+            on_probabilities=jnp.array([own.on_probability for own in classes]),
+        )
+        return OnOffSpec(walk, classes)
+
+    def log_ratio(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        numbers, nominal = numbers_for(self.walk), self.nominal[None]
+        per_off = np.log1p(-params) - numbers.log1p(-nominal)
+        return numbers.log(params / nominal) - per_off, per_off @ self.walk.counts
+
+    def fit(self, stats: np.ndarray, paths: float) -> np.ndarray:
+        return (stats + PSEUDO_PATHS * self.nominal) / (paths * self.walk.counts + PSEUDO_PATHS)
+
+    def starting_high(self, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chances = special.expit(special.logit(self.nominal) + tilts[:, None] * self.walk.rates)
+        return np.minimum(chances, np.maximum(self.nominal, SURE)), chances @ (self.walk.rates * self.walk.counts)
+
+    def regimes(self, grid: SearchGrid) -> list[Regimes]:
+        return [own.regimes(grid) for own in self._phases]
+
+    def component(self, allocations: Sequence[Allocation], window: Window) -> Component:
+        found = [own.expected(allocation, window) for own, allocation in zip(self._phases, allocations, strict=True)]
+        factors = [factors_for(own) for row in range(2) for _, draws, _ in found for own in draws[row]]
+        chances = np.array([starts[1] for starts, _, _ in found])
+        return np.array(factors), np.clip(chances, self.nominal / 2, np.maximum(self.nominal, SURE))
+
+    @functools.cached_property
+    def _phases(self) -> list[Phases]:
+        return [
+            Phases(
+                own,
+                float(own.count),
+                np.array([0, own.rate], float),
+                (own.off, own.on),
+                1 - np.eye(2),
+                np.array([1 - on, on]),
+            )
+            for own, on in zip(self.classes, self.nominal, strict=True)
+        ]
+
+
+@dataclasses.dataclass(frozen=True)
+class FlowSpec(SourceSpec):
+    """Both the number at the start and the number of arrivals are Poisson."""
+
+    walk: FlowWalk
+    classes: Sequence[Flows]
+
+    @classmethod
+    def of(cls, parts: Sequence[Any], setting: Setting) -> list[SourceSpec]:
+        return [cls(flow_walk(parts), parts)]
+
+    @property
+    def rows(self) -> list[Row]:
+        return later_then_first([flows.duration for flows in self.classes])
+
+    @property
+    def class_count(self) -> int:
+        return len(self.classes)
+
+    @property
+    def nominal(self) -> np.ndarray:
+        return numbers_for(self.walk).asarray(self.walk.params)
+
+    def traced(self, counterpart: Callable[[Any], Any]) -> SourceSpec:
+        classes = list(map(counterpart, self.classes))
+        walk = dataclasses.replace(
+            self.walk,
+            later=traced_samplers([own.duration for own in classes]),
+            first=traced_samplers([own.duration for own in classes], excess=True),
+            rates=jnp.array([own.rate for own in classes]),
+            params=jnp.array([own._mean_active for own in classes] + [own.arrival_rate for own in classes]),
+        )
+        return FlowSpec(walk, classes)
+
+    def log_ratio(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        numbers, nominal = numbers_for(self.walk), self.nominal[None]
+        present, arriving = numbers.split(nominal - params, 2, axis=1)
+        return numbers.column_stack([numbers.log(params / nominal), arriving.sum(1)]), present.sum(1)
+
+    def fit(self, stats: np.ndarray, paths: float) -> np.ndarray:
+        return fitted_rates(stats[:-1], np.repeat([paths, stats[-1]], len(self.classes)), self.nominal)
+
+    def starting_high(self, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        present, arriving = np.split(self.nominal, 2)
+        present = present * np.exp(np.minimum(tilts[:, None] * self.walk.rates, 100.0))
+        return np.hstack([present, np.tile(arriving, (len(tilts), 1))]), present @ self.walk.rates
+
+    def regimes(self, grid: SearchGrid) -> list[Regimes]:
+        return [Durations(flows).regimes(grid) for flows in self.classes]
+
+    def component(self, allocations: Sequence[Allocation], window: Window) -> Component:
+        found = (Durations(flows).expected(own, window) for flows, own in zip(self.classes, allocations, strict=True))
+        rates, later, present, first = zip(*found, strict=True)
+        return np.array([factors_for(draws) for draws in later + first]), np.array(present + rates)
+
+    def with_room_for(self, params: np.ndarray) -> Walk:
+        return flow_walk(self.classes, params[: len(self.classes)].sum())

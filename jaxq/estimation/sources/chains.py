@@ -1,0 +1,138 @@
+"""The regimes of a Markov source: the sets of states that it can keep to, each under a range of tilts.
+
+The Perron root of the tilted generator within a set gives the growth of E e^(θ · work) there. Its vector, carried on to
+the states outside, gives the change of measure that enters the set and stays in it (Doob's h-transform).
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxq.model import Markov
+from jaxq.numerics.chains import metastable_sets
+
+# A set has some tilts far apart, which serve long waits, and then many close together.
+_MILD_TILTS, _CLOSE_TILTS = 16, 56
+TILTS_A_SET = _MILD_TILTS + _CLOSE_TILTS
+# A set whose tilted chain spends this share of its time in a smaller one is described by that one.
+_NESTED = 0.9
+# In units of the pace at which a set is entered.
+_EXIT_RATES = 0.05, 1.5
+
+
+class KeptSet(NamedTuple):
+    """By tilt: the growth and log cost of keeping to the `states`, and each state's log promise and share of time.
+
+    The promises alone would all but forbid leaving the set, though other traffic can finish what it began. So exits are
+    favoured by `log_exit`, up to the `exit_rate`, which is low on even tilts and high on odd ones.
+    """
+
+    states: tuple[int, ...]
+    growth: np.ndarray
+    log_cost: np.ndarray
+    log_promise: np.ndarray
+    occupation: np.ndarray
+    log_exit: np.ndarray
+    exit_rate: np.ndarray
+
+    def is_own(self, others: Sequence["KeptSet"]) -> np.ndarray:
+        inner = [self.occupation[:, list(own.states)].sum(1) for own in others if set(own.states) < set(self.states)]
+        return np.max([0 * self.growth, *inner], axis=0) < _NESTED
+
+
+def set_count(source: Markov) -> int:
+    """It depends on the shape alone, so that other parameters compile nothing. Large chains have large tables."""
+    states = len(source._moves)
+    return min(2 * states - 1, 12 if states <= 32 else 4)
+
+
+def set_tilts(source: Markov, rise: float) -> np.ndarray:
+    most = float(source._most_tilt)
+    close = np.geomspace(min(0.1 / rise, most / 100), min(300 / rise, most), _CLOSE_TILTS)
+    return np.append(np.geomspace(1e-4 * close[0], close[0], _MILD_TILTS, endpoint=False), close)
+
+
+def entry_pace(source: Markov, theta: Any) -> Any:
+    """The rate at which a tilt draws the chain into a set: about once in the time that a rise of 1 / θ takes."""
+    return 0.3 * float(source.peak_rate - source._least_rate + 1e-6 * source.mean_rate) * theta
+
+
+def kept_sets(source: Markov, theta: np.ndarray, rise: float) -> list[KeptSet]:
+    """The whole chain, the sets that are hardest to leave, and the states in which one stay brings the most."""
+    moves, rates, law = (np.asarray(own) for own in (source._moves, source._rates, source._phase_law))
+    between, mean = moves.sum(1) * (1 - np.eye(len(law))), float(source.mean_rate)
+    leaving, lifts = (
+        between.sum(1) + 1e-300,
+        np.einsum("ikj,kj->i", moves, rates) - mean if source._in_slots else rates[0] - mean,
+    )
+    several = [own for own in metastable_sets(between / leaving[:, None], law * leaving) if len(own) > 1]
+    can_stay = np.diag(moves.sum(1)) > 0 if source._in_slots else law > 0
+    order = np.argsort(-np.where(law > 0.5, np.inf, lifts / leaving))
+    single = [(state,) for state in order.tolist() if can_stay[state] and len(law) > 1]
+    listed = [tuple(range(len(law))), *(own for pair in itertools.zip_longest(several, single) for own in pair if own)]
+    if source._in_slots:
+        taken_out = theta * float(source.peak_rate)
+        matrices = np.einsum(
+            "ikj,tkj->tij", moves, np.exp(np.minimum(theta[:, None, None] * (rates - float(source.peak_rate)), 0))
+        )
+    else:
+        taken_out, matrices = 0 * theta, between - np.diag(leaving) + theta[:, None, None] * np.diag(rates[0])
+    pace = entry_pace(source, np.minimum(theta, 1 / rise))
+    return [
+        _kept(own, matrices, taken_out, law, between, pace, in_slots=source._in_slots)
+        for own in listed[: set_count(source)]
+    ]
+
+
+def _kept(
+    states: tuple[int, ...],
+    matrices: np.ndarray,
+    taken_out: np.ndarray,
+    law: np.ndarray,
+    between: np.ndarray,
+    pace: np.ndarray,
+    *,
+    in_slots: bool,
+) -> KeptSet:
+    inside, outside = list(states), np.delete(np.arange(len(law)), states)
+    leaving = between[inside][:, outside].sum(1)
+    within = matrices[:, inside][:, :, inside]
+    root = _root(within)
+    right, left = _vector(within, root), _vector(within.swapaxes(1, 2), root)
+    promise, occupation = np.zeros((2, len(matrices), len(law)))
+    promise[:, inside], occupation[:, inside] = right, left * right / (left * right).sum(1, keepdims=True)
+    if len(outside):
+        beyond, entering = matrices[:, outside][:, :, outside], matrices[:, outside][:, :, inside] @ right[..., None]
+        own = _root(beyond)
+        shift = np.maximum(root, own * (1 + np.minimum(pace, 1.0)) if in_slots else own + pace + 1e-9 * np.abs(own))
+        promise[:, outside] = np.linalg.solve(
+            (shift + 1e-290)[:, None, None] * np.eye(len(outside)) - beyond, entering
+        )[..., 0]
+    cost = (right @ law[inside]) * left.sum(1) / (left * right).sum(1)
+    growth = np.log(np.maximum(root, 1e-300)) + taken_out if in_slots else root
+    promise = np.clip(np.abs(promise), 1e-40, 1e40)
+    exits = matrices[:, inside][:, :, outside] / (np.maximum(root, 1e-300)[:, None, None] if in_slots else 1.0)
+    tilted = np.einsum("ti,tij,tj->t", occupation[:, inside] / promise[:, inside], exits, promise[:, outside])
+    wanted = np.minimum(pace * np.resize(_EXIT_RATES, len(root)), np.einsum("ti,i->t", occupation[:, inside], leaving))
+    wanted = np.minimum(wanted, 0.3) if in_slots else wanted
+    log_exit = np.log(np.clip(wanted / np.maximum(tilted, 1e-100), 1.0, 1e60))
+    return KeptSet(states, growth, np.log(np.clip(cost, 1e-300, 2.0)), np.log(promise), occupation, log_exit, wanted)
+
+
+def _root(matrices: np.ndarray) -> np.ndarray:
+    return np.linalg.eigvals(matrices).real.max(1)
+
+
+def _vector(matrices: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """By inverse iteration, which unlike a general solver keeps the digits of the smallest entries."""
+    shift = root + 1e-13 * np.abs(matrices).max((1, 2)) + 1e-9 * np.abs(root) + 1e-200
+    inverse, vector = (
+        np.abs(np.linalg.inv(shift[:, None, None] * np.eye(matrices.shape[1]) - matrices)),
+        np.ones(matrices.shape[:2]),
+    )
+    for _ in range(6):
+        vector = np.einsum("tij,tj->ti", inverse, vector)
+        vector = np.maximum(vector / vector.max(1, keepdims=True), 1e-100)
+    return vector

@@ -1,0 +1,158 @@
+"""How Markov sources are tilted."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from jaxq.estimation.modes.regimes import NEVER_SO, Allocation, Regimes, SearchGrid, SourceRegime, Window
+from jaxq.estimation.proposals.family import PSEUDO_PATHS
+from jaxq.estimation.sources.base import SURE, Component, Setting, SourceSpec
+from jaxq.estimation.sources.chains import TILTS_A_SET, KeptSet, entry_pace, kept_sets, set_count, set_tilts
+from jaxq.kernels.sampler import choice_knots
+from jaxq.kernels.sources.markov import MarkovWalk, SetTilts, TiltGrid, markov_walk
+from jaxq.kernels.twist import BINS
+from jaxq.model import Cause, Markov
+from jaxq.numerics.tracing import numbers_for
+
+_ORDINARY = 0.25
+# A difference in log likelihood, per path, that costs next to no variance.
+_AS_GOOD = 0.05
+# Tilts are 9% apart, which costs under a fifth in variance even at 1e-15.
+_TILTS = 224
+
+
+@dataclasses.dataclass(frozen=True)
+class MarkovSpec(SourceSpec):
+    walk: MarkovWalk
+    grid: TiltGrid
+    part: Markov
+    set_tilts: np.ndarray
+    sets: Sequence[KeptSet]
+
+    @classmethod
+    def of(cls, parts: Sequence[Any], setting: Setting) -> list[SourceSpec]:
+        specs: list[SourceSpec] = []
+        for part in parts:
+            source = part._reversed() if setting.backward else part
+            most, count = float(source._most_tilt), set_count(source)
+            tilts = (
+                most * np.geomspace(1e-8, 1, _TILTS - 1)
+                if setting.theta is None
+                else np.full(_TILTS - 1, setting.theta)
+            )
+            more = set_tilts(source, setting.rise)
+            sets = kept_sets(source, more, setting.rise) if setting.theta is None else []
+            shape = count, TILTS_A_SET, len(source._moves)
+            tables = SetTilts(np.zeros(shape[::2], bool), more, np.zeros(shape), np.zeros(shape[:2]))
+            for place, own in enumerate(sets):
+                tables.is_inside[place, list(own.states)] = True
+                tables.log_promise[place], tables.log_exit[place] = own.log_promise, own.log_exit
+            walk, grid = markov_walk(source, np.append(0.0, tilts), tables)
+            specs.append(cls(walk, grid, part, more, sets))
+        return specs
+
+    @property
+    def nominal(self) -> np.ndarray:
+        return numbers_for(self.walk).append(0.0, self.walk.first_chances)
+
+    def traced(self, counterpart: Callable[[Any], Any]) -> SourceSpec:
+        """Each tilt goes on favouring each move by the same factor."""
+        walk, source = self.walk, counterpart(self.part)._reversed()
+        with jax.core.eval_context():
+            tuned = self.part._reversed()
+            possible, before = np.flatnonzero(np.asarray(tuned._outcome_law) > 0), np.asarray(tuned._moves)
+        before, moves = before.reshape(walk.phases, -1), source._moves.reshape(walk.phases, -1)
+        shape = len(self.grid.theta), walk.phases, -1
+        beyond = np.exp(-np.asarray(walk.thresholds, float)).reshape(shape)
+        gains = (moves / np.where(before > 0, before, 1.0))[:, possible]
+        chances = (
+            -np.diff(beyond, append=0.0) * gains[np.arange(walk.phases)[None, :, None], walk.outcomes.reshape(shape)]
+        )
+        thresholds, sums = choice_knots(chances.reshape(len(walk.mean_stays), -1))
+        if walk.in_slots:
+            change = -jnp.log(sums).reshape(shape[:2])
+        else:
+            change = (moves - before).sum(1)[None] - ((sums - 1) / walk.mean_stays).reshape(shape[:2])
+        is_covered = jnp.all((moves > 0) == (before > 0))
+        walk = dataclasses.replace(
+            walk,
+            thresholds=thresholds,
+            mean_stays=walk.mean_stays / sums,
+            rates=source._rates.ravel()[possible],
+            first_chances=jnp.where(is_covered, source._outcome_law.ravel()[possible], jnp.nan),
+        )
+        return dataclasses.replace(self, walk=walk, grid=self.grid._replace(per_stay=self.grid.per_stay + change))
+
+    def log_ratio(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        _, per_work, per_stay, log_promise, per_exit = (part[params[:, 0].astype(int)] for part in self.grid)
+        numbers = numbers_for(self.walk)
+        first = numbers.log(params[:, 1:] / self.nominal[None, 1:]) - log_promise[:, self.walk.targets]
+        return numbers.column_stack([first, log_promise, per_stay, per_work, per_exit]), np.zeros(len(params))
+
+    def defensive(self, params: np.ndarray) -> np.ndarray:
+        """The twin of the tilt, and some ordinary starts, from which a rare phase may be entered late."""
+        return np.append(int(params[0]) ^ 1, (1 - _ORDINARY) * params[1:] + _ORDINARY * self.nominal[1:])
+
+    def fit(self, stats: np.ndarray, paths: float) -> np.ndarray:
+        chances = (stats[: len(self.walk.rates)] + PSEUDO_PATHS * self.nominal[1:]) / (paths + PSEUDO_PATHS)
+        indices = np.column_stack(
+            [np.argsort(self.grid.theta, kind="stable"), np.tile(chances, (len(self.grid.theta), 1))]
+        )
+        # If the paths all keep to one phase, any high tilt fits. The mildest still draws those that leave it early.
+        likelihoods = np.einsum("rf,f->r", self.log_ratio(indices)[0], stats)
+        return indices[np.argmax(likelihoods >= likelihoods.max() - _AS_GOOD * paths)]
+
+    def starting_high(self, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chances = special.softmax(np.log(self.nominal[1:]) + tilts[:, None] * self.walk.rates, axis=1)
+        mixed = SURE * chances + (1 - SURE) * self.nominal[1:]
+        return np.column_stack([np.zeros(len(tilts)), mixed]), chances @ self.walk.rates
+
+    def regimes(self, grid: SearchGrid) -> list[Regimes]:
+        mean, peak, law = float(self.part.mean_rate), float(self.part.peak_rate), np.asarray(self.part._phase_law)
+        usual, tilts = [SourceRegime(("ordinary",), mean * grid.theta * grid.time)], self.set_tilts
+        for place, own in enumerate(self.sets):
+            # Beyond the ends of its table, the growth goes on at the same slope.
+            slopes = np.diff(own.growth)[[0, -1]] / np.diff(tilts)[[0, -1]]
+            growth = np.interp(grid.theta, tilts, own.growth) + slopes[0] * (grid.theta - tilts[0]).clip(max=0)
+            growth += min(slopes[1], peak) * (grid.theta - tilts[-1]).clip(0)
+            log_mgf = np.interp(grid.theta, tilts, own.log_cost) + growth * grid.time
+            states = tuple(state + 1 for state in own.states)
+            cause = Cause(kind="states", states=states) if law[list(own.states)].sum() < 0.5 else None
+            discount = np.where(np.interp(grid.theta, tilts, own.is_own(self.sets)) > 0, 0.0, NEVER_SO)
+            usual.append(SourceRegime(("set", place), log_mgf, cause, log_discount=discount))
+        return [Regimes(self.part, 1, usual, [])]
+
+    def component(self, allocations: Sequence[Allocation], window: Window) -> Component:
+        (allocation,) = allocations
+        if allocation.usual[0] == "ordinary":
+            return np.ones((0, BINS)), self.nominal
+        # Where no tilt is needed, the mildest is taken that enters the set within the wait.
+        theta = max(window.theta, min(1 / entry_pace(self.part, max(window.wait, window.time)), 1 / window.rise))
+        even, odd = (own + 2 * int(np.argmin(np.abs(np.log(self.set_tilts[own::2] / theta)))) for own in (0, 1))
+        # The set is left as often as still lets most paths stay in it throughout.
+        nearest = odd if self.sets[allocation.usual[1]].exit_rate[odd] * window.time < 1 else even
+        index = 2 * _TILTS + allocation.usual[1] * TILTS_A_SET + nearest
+        logs, is_inside = self.log_shares(index), np.isin(self.walk.targets, self.sets[allocation.usual[1]].states)
+        chances = special.softmax(np.where(is_inside, logs, -np.inf))
+        if not is_inside.all():
+            late = min(allocation.late, 0.9) if self.nominal[1:][is_inside].sum() < 0.5 else 0.02
+            chances = (1 - late) * chances + late * special.softmax(np.where(is_inside, -np.inf, logs))
+        return np.ones((0, BINS)), np.append(index, np.maximum(chances, 1e-100))
+
+    def tilted(self, theta: float) -> np.ndarray:
+        """The parameters of the exact tilt nearest to `theta`."""
+        index = int(np.argmin(np.abs(self.grid.theta[: 2 * _TILTS] - theta)))
+        return np.append(index, np.maximum(special.softmax(self.log_shares(index)), 1e-100))
+
+    def started_at(self, params: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return np.append(params[0], max(params[1:], high[1:], key=lambda chances: chances @ self.walk.rates))
+
+    def log_shares(self, index: int) -> np.ndarray:
+        """Each first outcome's part in E e^(θ · work)."""
+        first_work = self.grid.per_work[index] * self.walk.rates
+        return np.log(self.nominal[1:]) + self.grid.log_promise[index, self.walk.targets] + first_work

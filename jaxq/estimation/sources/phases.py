@@ -1,0 +1,287 @@
+"""The regimes of sources that move through phases: on/off sources, and semi-Markov ones.
+
+Under a tilt θ a length in phase i is tilted by θ · rateᵢ − Λ, where Λ makes the Perron root of the tilted transitions
+1. Then E e^(θ · work) grows like c · e^(ΛT), and c is what it costs to be in that state of things at time 0.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxq.estimation.modes.laws import LawTable, table_of
+from jaxq.estimation.modes.regimes import NEVER_SO, Allocation, Regimes, SearchGrid, SourceRegime, Window, caps_for
+from jaxq.estimation.modes.search import TILT_STEP
+from jaxq.kernels.twist import BINS
+from jaxq.model import Cause, Distribution
+from jaxq.numerics.chains import metastable_sets
+from jaxq.packing import PickledByFields
+
+_HALVINGS = 44
+_COMMON = 0.02
+# The tilt is the usual regime only if it holds this share of the sources.
+_LOG_ACTIVE = math.log(0.3)
+_ORDINARY, _ASLEEP = ("ordinary",), ("asleep",)
+
+
+class _Tilt(NamedTuple):
+    """For each θ: Λ, log c, and each phase's tilt, chance at the start, visits in a unit of time, and moves.
+
+    `longest` is the largest mean length of a phase above the mean rate.
+    """
+
+    growth: np.ndarray
+    log_cost: np.ndarray
+    tilts: np.ndarray
+    starts: np.ndarray
+    visits: np.ndarray
+    moves: np.ndarray
+    longest: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Phases(PickledByFields):
+    """`count` sources of one `part` of the traffic. `shares` are those of its time.
+
+    A tilted regime is named by a cap on the lengths of the phases above the mean rate, beyond which they are favoured
+    no further; a cap on the others, which ends the regime; and the phases that it keeps to.
+    """
+
+    part: Any
+    count: float
+    rates: np.ndarray
+    laws: Sequence[Distribution]
+    moves: np.ndarray
+    shares: np.ndarray
+
+    def regimes(self, grid: SearchGrid) -> Regimes:
+        time, theta, longest = grid.time, grid.theta, grid.time[-1, 0] / 2
+        stays = self.shares * np.exp(-np.hstack([own.hazard(time) for own in self._first]))
+        throughout = np.log(np.maximum(stays, 1e-300))[..., None] + (self.rates[:, None] * theta) * time[..., None]
+        rest = np.maximum(1 - stays[:, self._is_high].sum(1, keepdims=True), 1e-12)
+        rest_rate = ((self.shares - stays * self._is_high) @ self.rates)[:, None] / rest
+        usual = [SourceRegime(_ORDINARY, np.log(rest) + theta * rest_rate * time)]
+        everywhere, caps = tuple(range(len(self.rates))), self._caps(grid.longest_cap(float(np.ptp(self.rates))))
+        uncapped = "tilted", math.inf, math.inf, everywhere
+        rare = []
+        for i in np.flatnonzero(self._is_high).tolist():
+            # A common phase of one scale is not drawn out over a long window: that is the work of the tilt.
+            is_tilt = math.inf in caps and self.shares[i] > _COMMON and stays[:, i : i + 1] < self.shares[i] / 5
+            cause, discount = Cause(kind="bursts", states=self._named([i])), np.where(is_tilt, NEVER_SO, 0.0)
+            rare.append(SourceRegime(("long", i), throughout[:, i], cause, within=uncapped, log_discount=discount))
+        pauses = sorted(cap for own in itertools.compress(self._later, ~self._is_high) for cap in own.scales)
+        pauses = [own for own in pauses if own <= longest][:2]
+        for cap, pause, inside in itertools.product(caps, [math.inf, *pauses], [everywhere, *self._sets]):
+            name, tilt = ("tilted", cap, pause, inside), self._tilt(cap, pause, inside, theta)
+            log_mgf = np.minimum(tilt.log_cost + tilt.growth * time, theta * self.rates.max() * time)
+            has_room = time >= 2 * max(own for own in (0.0, cap, pause) if own < math.inf)
+            if pause == math.inf and self.shares[list(inside)].sum() > 0.5:
+                # The sources that the tilt has not taken hold of count by their mean, as does what the cap leaves out.
+                left_out = theta * (rest_rate - self._capped_rate(cap)) * time * (cap < math.inf)
+                active = log_mgf + np.log(rest) * (cap < math.inf) + left_out
+                log_mgf = np.logaddexp(active, usual[0].log_mgf + np.log1p(-np.exp(tilt.log_cost.clip(max=-1e-9))))
+                # Just past a sharp bend in Λ, c shows what it costs to get there.
+                log_cost = np.append(tilt.log_cost[1:], tilt.log_cost[-1]).clip(max=0.0)
+                # In a rare class, bursts that are tilted to outlast the window are simply long ones.
+                is_long = self.shares[self._is_high].sum() <= _COMMON and tilt.longest > time
+                discount = np.where((active - log_mgf > _LOG_ACTIVE) & np.logical_not(is_long), log_cost, NEVER_SO)
+                usual.append(SourceRegime(name, np.where(has_room, log_mgf, NEVER_SO), log_discount=discount))
+            else:
+                cause = (
+                    Cause(kind="trains") if inside == everywhere else Cause(kind="states", states=self._named(inside))
+                )
+                rare.append(
+                    SourceRegime(name, np.where(has_room, log_mgf, NEVER_SO), cause, beside=(_ORDINARY, _ASLEEP))
+                )
+        if pauses:
+            usual.append(SourceRegime(_ASLEEP, throughout[:, self._sleep]))
+        return Regimes(self.part, self.count, usual, rare)
+
+    def expected(self, allocation: Allocation, window: Window) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The chance of starting in each phase, the draws of its later and first lengths, and the moves from it."""
+        number, late = allocation.number, allocation.late * bool(allocation.rare)
+        span = window.time + window.wait * late / max(number, 1.0)
+        groups = [
+            (max(self.count - number, 0.0), self._behaviour(allocation.usual, window._replace(time=span), number))
+        ]
+        if allocation.rare:
+            groups += [(number - late, self._behaviour(allocation.rare, window, number))]
+        if late:
+            groups += [(late, self._late(allocation.rare, window, number))]
+        starts, draws, moves = (np.sum([weight * own[k] for weight, own in groups], axis=0) for k in range(3))
+        return starts / starts.sum(), draws, moves
+
+    def _behaviour(self, name: tuple[Any, ...], window: Window, number: float) -> tuple[np.ndarray, ...]:
+        """That of one source that is in the regime from time 0. Most recur in many components."""
+        key = name, window.time, window.theta * (name[0] == "tilted"), number * (name[0] == "long")
+        if key not in self._behaviours:
+            self._behaviours[key] = self._from_the_start(name, window, number)
+        return tuple(own.copy() for own in self._behaviours[key])
+
+    def _from_the_start(self, name: tuple[Any, ...], window: Window, number: float) -> tuple[np.ndarray, ...]:
+
+        size, time = len(self.rates), window.time
+        if name[0] in ("long", "asleep"):
+            phase, draws = name[1] if name[0] == "long" else self._sleep, np.zeros((2, size, 2, BINS))
+            first = self._first[phase]
+            draws[1, phase] = (
+                first.long_draws(time, number) if name[0] == "long" else first.draws(until=time) * [[0], [1]]
+            )
+            return np.eye(size)[phase], draws, np.zeros((size, size))
+        if name == _ORDINARY:
+            starts, visits, moves = self.shares, time * self._visits, self.moves
+            draws = np.array([[own.draws(until=time) for own in tables] for tables in (self._later, self._first)])
+        else:
+            _, cap, pause, inside = name
+            _, _, tilts, starts, visits, moves, _ = (
+                own[0] for own in self._tilt(cap, pause, inside, np.array([window.theta]))
+            )
+            limits, visits = self._limits(cap, pause), time * visits
+            draws = np.array(
+                [
+                    [
+                        own.draws(tilt, **limit, until=time)
+                        for own, tilt, limit in zip(tables, tilts, limits, strict=True)
+                    ]
+                    for tables in (self._later, self._first)
+                ]
+            )
+        return starts, draws * np.array([visits, starts])[..., None, None], visits[:, None] * moves
+
+    def _late(self, name: tuple[Any, ...], window: Window, number: float) -> tuple[np.ndarray, ...]:
+        """That of one source that is ordinary at first, and enters the regime within the wait."""
+        starts, draws, moves = self._behaviour(_ORDINARY, window._replace(time=window.wait), number)
+        entries, own_draws, own_moves = self._behaviour(name, window, number)
+        draws[1] = [
+            share * own.draws_between(0.0, max(own.hazard(window.wait), 1e-25))
+            for share, own in zip(starts, self._first, strict=True)
+        ]
+        if name[0] == "long":
+            own_draws[0, name[1]] = self._later[name[1]].long_draws(window.time, number)
+        draws[0] += own_draws[0]
+        into = self._visits[:, None] * self.moves * (entries > 0) * (entries == 0)[:, None]
+        return starts, draws, moves + own_moves + into / max(into.sum(), 1e-300)
+
+    def _tilt(self, cap: float, pause: float, inside: tuple[int, ...], theta: np.ndarray) -> _Tilt:
+        """It is solved for a wide stretch of the lattice of tilts at once, which other levels then share."""
+        places = np.round(np.log(np.maximum(theta, 1e-300)) / math.log(TILT_STEP)).astype(int)
+        first, found = self._solved.get((cap, pause, inside), (0, None))
+        wanted = places[theta > 0]
+        if found is None or np.any((wanted <= first) | (wanted >= first + len(found.growth))):
+            first, last = (wanted.min() - 50, wanted.max() + 20) if wanted.size else (0, 2)
+            found = self._solve(cap, pause, inside, np.append(0.0, TILT_STEP ** np.arange(first + 1.0, last)))
+            self._solved[cap, pause, inside] = first, found
+        return _Tilt(*(own[np.where(theta > 0, places - first, 0)] for own in found))
+
+    def _solve(self, cap: float, pause: float, inside: tuple[int, ...], theta: np.ndarray) -> _Tilt:
+        limits, is_inside = self._limits(cap, pause), np.isin(np.arange(len(self.rates)), inside)
+        moves = self.moves * is_inside * is_inside[:, None]
+
+        def each(method: Any, tables: list[LawTable], tilts: np.ndarray) -> np.ndarray:
+            return np.column_stack([method(own, tilts[:, i], **limits[i]) for i, own in enumerate(tables)])
+
+        def matrix(growth: np.ndarray) -> np.ndarray:
+            logs = each(LawTable.log_mgf, self._later, theta[:, None] * self.rates - growth[:, None])
+            return np.exp(np.clip(logs, -100, 100))[..., None] * moves
+
+        shortest = min(own.mean_up_to(pause) for own in self._later)
+        low, high = theta * self.rates.min() - 50 / shortest, theta * self.rates.max()
+        for _ in range(_HALVINGS):
+            is_low = _grows(matrix(middle := (low + high) / 2))
+            low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+        tilts, tilted = theta[:, None] * self.rates - high[:, None], matrix(high)
+        right, left = _perron_vector(tilted), _perron_vector(tilted.swapaxes(1, 2))
+        onward, means = right @ moves.T, each(LawTable.tilted_mean, self._later, tilts)
+        first = np.exp(np.clip(each(LawTable.log_mgf, self._first, tilts), -100, 100)) * is_inside
+        starts, visits = self.shares * first * onward + 1e-300, left * right + 1e-300
+        cycle = (visits * means).sum(1, keepdims=True)
+        cost = starts.sum(1) * (left * first * self._means).sum(1) / cycle[:, 0]
+        chances = moves * right[:, None] / (onward[..., None] + 1e-300)
+        return _Tilt(
+            high,
+            np.log(np.clip(cost, 1e-300, 2.0)),
+            tilts,
+            starts / starts.sum(1, keepdims=True),
+            visits / cycle,
+            chances,
+            means[:, self._is_high].max(1),
+        )
+
+    def _limits(self, cap: float, pause: float) -> list[dict[str, Any]]:
+        return [{"cap": cap, "kills": False} if own else {"cap": pause, "kills": True} for own in self._is_high]
+
+    def _caps(self, longest: float) -> list[float]:
+        each = [caps_for(own, longest) for own in itertools.compress(self._later, self._is_high)]
+        caps = sorted({cap for own in each for cap in own if cap < math.inf})[:5]
+        return caps + [math.inf] * all(math.inf in own for own in each)
+
+    def _capped_rate(self, cap: float) -> float:
+        times = self._visits * [
+            own.mean_up_to(cap if high else math.inf) for own, high in zip(self._later, self._is_high, strict=True)
+        ]
+        return float(times @ self.rates / times.sum())
+
+    def _named(self, phases: Sequence[int]) -> tuple[int, ...]:
+        """Two phases are just on and off."""
+        return tuple(phase + 1 for phase in phases if len(self.rates) > 2)
+
+    @functools.cached_property
+    def _solved(self) -> dict[Any, Any]:
+        return _tilts_of(tuple(self.laws), *(own.tobytes() for own in (self.rates, self.moves, self.shares)))
+
+    @functools.cached_property
+    def _behaviours(self) -> dict[Any, tuple[np.ndarray, ...]]:
+        return {}
+
+    @functools.cached_property
+    def _later(self) -> list[LawTable]:
+        return [table_of(law) for law in self.laws]
+
+    @functools.cached_property
+    def _first(self) -> list[LawTable]:
+        return [table_of(law, True) for law in self.laws]
+
+    @functools.cached_property
+    def _means(self) -> np.ndarray:
+        return np.array([law.mean for law in self.laws], float)
+
+    @functools.cached_property
+    def _visits(self) -> np.ndarray:
+        return self.shares / self._means
+
+    @functools.cached_property
+    def _is_high(self) -> np.ndarray:
+        return self.rates > self.shares @ self.rates
+
+    @functools.cached_property
+    def _sleep(self) -> int:
+        return int(np.argmax(self.shares * ~self._is_high))
+
+    @functools.cached_property
+    def _sets(self) -> list[tuple[int, ...]]:
+        return [own for own in metastable_sets(self.moves, self._visits) if len(own) > 1][:3]
+
+
+@functools.lru_cache(maxsize=64)
+def _tilts_of(*source: Any) -> dict[Any, Any]:
+    """Like the tables of its laws, a source's tilts do not depend on the link. A design's estimates share them."""
+    return {}
+
+
+def _grows(matrices: np.ndarray) -> np.ndarray:
+    """Whether each Perron root is at least 1. States are censored out one by one, which never subtracts but from 1."""
+    grows = np.zeros(len(matrices), bool)
+    while matrices.shape[1]:
+        grows |= (loop := matrices[:, -1, -1]) >= 1
+        through = matrices[:, :-1, -1:] * matrices[:, -1:, :-1] / np.maximum(1 - loop, 1e-16)[:, None, None]
+        matrices = np.minimum(matrices[:, :-1, :-1] + through, 1e100)
+    return grows
+
+
+def _perron_vector(matrices: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eig(matrices)
+    return np.abs(vectors[np.arange(len(values)), :, values.real.argmax(1)])

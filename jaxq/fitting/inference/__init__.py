@@ -1,0 +1,1 @@
+"""Indirect inference: families of traffic, matched to a trace across time scales."""

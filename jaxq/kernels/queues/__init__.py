@@ -1,0 +1,1 @@
+"""The walks of whole queues, and the loops that run queues forward."""

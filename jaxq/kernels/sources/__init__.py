@@ -1,0 +1,1 @@
+"""One walk for each kind of traffic."""

@@ -1,0 +1,51 @@
+"""Where the items of a job are done: on an executor if one is in use, or else on the cores of each process."""
+
+import abc
+import functools
+import math
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar
+
+from jaxq import progress
+from jaxq.machines import executors
+from jaxq.machines.cores import core_count, on_every_core
+from jaxq.machines.hosts import on_every_host
+from jaxq.packing import PickledByFields
+
+
+class Job(PickledByFields, abc.ABC):
+    """A dataclass whose results depend on its fields and the numbers of its items alone. So any worker may do any."""
+
+    # Whether an item is so long that it is a task of its own, and uses all the cores by itself.
+    is_coarse: ClassVar[bool] = False
+    # Whether an item that `is_abandoned` has a result that says so. If not, one that has begun is finished.
+    gives_up: ClassVar[bool] = False
+
+    @property
+    def together(self) -> int:
+        """How many items this process's devices take at once."""
+        return 1
+
+    @abc.abstractmethod
+    def __call__(self, numbers: Sequence[int]) -> list[Any]:
+        """A result for each of some items in a row."""
+
+    def groups(self, numbers: range) -> Iterator[range]:
+        together = self.together
+        return (numbers[first : first + together] for first in range(0, len(numbers), together))
+
+
+def done_in_order(topic: str, job: Job, numbers: range, deadline: float = math.inf) -> Iterator[Any]:
+    """The result of each item. A job that `gives_up` may have fewer, after the `deadline` or Ctrl-C."""
+
+    def is_over() -> bool:
+        return time.monotonic() > deadline or progress.interruption.is_set()
+
+    stops = is_over if job.gives_up else bool
+    if executors.is_in_use():
+        yield from executors.done_in_order(job, numbers, deadline, stops)
+        return
+    mapped = map if job.is_coarse else functools.partial(on_every_core, is_over=stops)
+    for results in on_every_host(topic, job, job.groups(numbers), mapped, 1 if job.is_coarse else 4 * core_count()):
+        yield from results

@@ -1,0 +1,1 @@
+"""Numerical tools on JAX that know nothing of queues."""

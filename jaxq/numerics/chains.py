@@ -1,0 +1,116 @@
+"""Stationary laws and Perron roots of finite Markov chains."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.numerics.compiling import compiled
+
+_MOST_ITERATIONS = 400
+
+
+@functools.partial(compiled, static=["longest_fall"])
+def stationary(moves: Array, longest_fall: int | None = None) -> Array:
+    """The stationary law of a chain in which every state can reach state 0, by Grassmann, Taksar and Heyman's method.
+
+    It never subtracts, so the smallest probabilities keep their digits. The diagonal of `moves` is not read. If no
+    move goes down by more than `longest_fall` states, only that band is worked on.
+    """
+    if (size := len(moves)) == 1:
+        return jnp.ones(1, moves.dtype)
+    states, band = jnp.arange(size), min(longest_fall or size, size)
+    incoming = moves.T  # rows are contiguous, and a band of columns is what changes
+
+    # The next row is taken from the window and carried over, which lets XLA update the matrix in place.
+    def censor(carry: tuple[Array, Array], last: Array) -> tuple[tuple[Array, Array], Array]:
+        incoming, row = carry
+        first = jnp.maximum(last - band, 0)
+        window = lax.dynamic_slice_in_dim(incoming, first, band)
+        leaving = jnp.where(first + jnp.arange(band) < last, window[:, last], 0.0)
+        entering = jnp.where(states < last, row, 0.0) / jnp.maximum(leaving.sum(), 1e-30)
+        window = window + leaving[:, None] * entering[None, :]
+        return (lax.dynamic_update_slice_in_dim(incoming, window, first, axis=0), window[last - 1 - first]), entering
+
+    def restore(law: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        state, entering = step
+        law = law.at[state].set(law @ entering)
+        return law / law.sum(), None
+
+    _, entering = lax.scan(censor, (incoming, incoming[-1]), states[1:], reverse=True)
+    return lax.scan(restore, jnp.zeros(size, moves.dtype).at[0].set(1.0), (states[1:], entering))[0]
+
+
+def as_generator(moves: Array) -> Array:
+    """`moves` with the diagonal that makes each row sum to 0."""
+    between = moves * (1 - jnp.eye(len(moves)))
+    return between - jnp.diag(between.sum(1))
+
+
+def rescaled(matrix: Array, log_vector: Array, log_gain: Array | None = None) -> Array:
+    """matrix[i, j] · vector[j] · gain[j] / vector[i]."""
+    exponent = (log_vector if log_gain is None else log_vector + log_gain)[None, :] - log_vector[:, None]
+    return matrix * jnp.exp(jnp.minimum(exponent, 0.9 * jnp.log(jnp.finfo(matrix.dtype).max)))
+
+
+def perron(matrix: Array, guess: Array | None = None) -> tuple[Array, Array]:
+    """The largest eigenvalue, and the log of its eigenvector, of an irreducible matrix that is ≥ 0 off its diagonal.
+
+    Noda's inverse iteration runs on the matrix rescaled by the vector so far, so the smallest entries keep their
+    digits. It ends when all rows have the same sum.
+    """
+    fixed, size = lax.stop_gradient(matrix), len(matrix)
+    rounding = 8 * jnp.finfo(matrix.dtype).eps
+
+    def slack(scaled: Array, log_vector: Array) -> Array:
+        return rounding * jnp.abs(scaled).sum(1).max() * (1 + jnp.abs(log_vector).max())
+
+    def is_open(carry: tuple[Array, Array]) -> Array:
+        scaled = rescaled(fixed, carry[0])
+        return (jnp.ptp(scaled.sum(1)) > 4 * slack(scaled, carry[0])) & (carry[1] < _MOST_ITERATIONS)
+
+    def iterate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        scaled = rescaled(fixed, carry[0])
+        above = scaled.sum(1).max() + slack(scaled, carry[0])
+        log_vector = carry[0] + jnp.log(jnp.abs(jnp.linalg.solve(above * jnp.eye(size) - scaled, jnp.ones(size))))
+        return log_vector - log_vector.max(), carry[1] + 1
+
+    first = jnp.zeros(size) if guess is None else lax.stop_gradient(guess)
+    log_vector, _ = lax.while_loop(is_open, iterate, (first, jnp.zeros((), int)))
+    return _with_derivatives(matrix, log_vector)
+
+
+@jax.custom_jvp
+def _with_derivatives(matrix: Array, log_vector: Array) -> tuple[Array, Array]:
+    return rescaled(matrix, log_vector).sum(1).mean(), log_vector - log_vector[0]
+
+
+@_with_derivatives.defjvp
+def _implicit_derivatives(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    """Every rescaled row must go on summing to the root, with the first entry of the vector held still."""
+    root, log_vector = _with_derivatives(*primals)
+    system = as_generator(rescaled(primals[0], log_vector)).at[:, 0].set(-1.0)
+    change = jnp.linalg.solve(system, -rescaled(tangents[0], log_vector).sum(1))
+    return (root, log_vector), (change[0], change.at[0].set(0.0))
+
+
+def metastable_sets(moves: np.ndarray, weights: np.ndarray) -> list[tuple[int, ...]]:
+    """The proper subsets that stay connected when the least likely moves are dropped, those hardest to leave first.
+
+    `moves` are the chances of each jump, and `weights` how often each state is left.
+    """
+    from scipy.sparse import csgraph
+
+    found = set()
+    for threshold in np.unique(np.floor(2 * np.log2(moves[moves > 0]))):
+        count, labels = csgraph.connected_components(moves >= 2 ** (threshold / 2), connection="strong")
+        found |= {tuple(np.flatnonzero(labels == label).tolist()) for label in range(count if count > 1 else 0)}
+
+    def leak(states: tuple[int, ...]) -> float:
+        own = list(states)
+        return float(weights[own] @ np.delete(moves[own], own, axis=1).sum(1) / (weights[own].sum() + 1e-300))
+
+    return sorted(found, key=lambda states: (leak(states), states))

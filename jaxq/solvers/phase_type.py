@@ -1,0 +1,111 @@
+"""Markov chains for traffic whose periods are phase-type. A state counts the sources in each stage."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxq.errors import InputError
+from jaxq.model import Distribution
+from jaxq.numerics.tracing import Real
+
+MOST_STATES = 1_000
+
+
+class FluidChain(NamedTuple):
+    """The rates of moving between states, and the input rate in each."""
+
+    moves: np.ndarray
+    rates: np.ndarray
+
+
+class _Stages(NamedTuple):
+    """Of one law: the chance of entering at each stage, and the rates of moving on to another and of ending."""
+
+    entries: np.ndarray
+    onward: np.ndarray
+    exits: np.ndarray
+
+
+def check_states(states: float) -> None:
+    if states > MOST_STATES:
+        raise InputError("traffic", f"its Markov chain has more than {MOST_STATES:,} states", "Use estimate")
+
+
+def source_chain(phases: Sequence[tuple[Real, Distribution]], transitions: np.ndarray, count: int) -> FluidChain:
+    """For `count` sources that go through `phases`, each with a rate and a law."""
+    each = [_stages_of(law) for _, law in phases]
+    moves = np.block(
+        [
+            [
+                np.outer(own.exits, to.entries) * transitions[i, j] + (own.onward if i == j else 0)
+                for j, to in enumerate(each)
+            ]
+            for i, own in enumerate(each)
+        ]
+    )
+    rates = np.repeat([float(rate) for rate, _ in phases], [len(own.exits) for own in each])
+    check_states(math.comb(min(count, MOST_STATES) + len(rates) - 1, len(rates) - 1))
+    return _counted(np.eye(len(rates), dtype=int)[0] * count, moves, rates)
+
+
+def flow_chain(arrival_rate: float, duration: Distribution, rate: float, negligible: float) -> FluidChain:
+    """The numbers in the stages are independent and Poisson. Those whose probability is `negligible` are cut off."""
+    entries, onward, exits = _stages_of(duration)
+    means = arrival_rate * np.linalg.solve(np.diag(onward.sum(1) + exits) - onward.T, entries)
+
+    def is_kept(state: np.ndarray) -> bool:
+        numbers = np.maximum(state[1:], np.floor(means))
+        return bool((special.xlogy(numbers, means) - means - special.gammaln(numbers + 1)).sum() > math.log(negligible))
+
+    # Stage 0 is the outside, which always holds one flow.
+    moves = np.block([[np.zeros((1, 1)), arrival_rate * entries[None]], [exits[:, None], onward]])
+    return _counted(np.eye(len(moves), dtype=int)[0], moves, np.append(0.0, np.full(len(means), rate)), is_kept)
+
+
+def slot_chances(moves: np.ndarray) -> np.ndarray:
+    """The chain's moves in one unit of time. Uniformisation never subtracts, so the smallest keep their digits."""
+    leaving = moves.sum(1)
+    doublings = max(math.ceil(math.log2(2 * leaving.max())), 0)
+    step = (moves + np.diag(leaving.max() - leaving)) / 2**doublings
+    chances = term = np.eye(len(moves))
+    for order in range(1, 30):
+        chances = chances + (term := term @ step / order)
+    for _ in range(doublings):
+        chances = (chances := chances / chances.sum(1, keepdims=True)) @ chances
+    return chances / chances.sum(1, keepdims=True)
+
+
+def _stages_of(law: Distribution) -> _Stages:
+    weights, lengths, means = map(np.array, zip(*law._erlangs() or (), strict=True))
+    check_states(lengths.sum())
+    speeds, ends = np.repeat(1 / means, lengths), np.cumsum(lengths)
+    exits = speeds * np.isin(np.arange(len(speeds)), ends - 1)
+    entries = np.bincount(ends - lengths, weights / weights.sum(), len(speeds))
+    return _Stages(entries, np.diag((speeds - exits)[:-1], 1), exits)
+
+
+def _counted(
+    first: np.ndarray, moves: np.ndarray, rates: np.ndarray, is_kept: Callable[[np.ndarray], bool] | None = None
+) -> FluidChain:
+    """The states that can be reached from the `first`, nearest first, which keeps the matrix banded."""
+    places, states, found = {first.tobytes(): 0}, [first], np.zeros((MOST_STATES, MOST_STATES))
+    steps = np.argwhere(moves * (1 - np.eye(len(moves)))).tolist()
+    for place, state in enumerate(states):
+        for source, target in steps:
+            if not state[source]:
+                continue
+            after = state.copy()
+            after[[source, target]] += -1, 1
+            if is_kept:
+                after[0] = 1
+            if after.tobytes() not in places:
+                if is_kept and not is_kept(after):
+                    continue
+                check_states(len(states) + 1)
+                places[after.tobytes()] = len(states)
+                states.append(after)
+            found[place, places[after.tobytes()]] += state[source] * moves[source, target]
+    return FluidChain(found[: len(states), : len(states)].copy(), np.array(states) @ rates)

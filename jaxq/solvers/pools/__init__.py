@@ -1,0 +1,1 @@
+"""Pools of servers that have exact solutions."""

@@ -1,0 +1,1 @@
+"""Reads what a cell or a title says: numbers, dates, zones and units."""

@@ -1,0 +1,184 @@
+"""Competing ways to overflow: finding them, auditing them, and saying which it is."""
+
+import dataclasses
+import math
+import re
+
+import jax
+import numpy as np
+import pytest
+from helpers import assert_agrees, near, pareto_sources, sampled
+
+import jaxq as jq
+from jaxq.estimation.api import checked_rule, checked_run
+from jaxq.estimation.driver import Driver
+from jaxq.estimation.methods import base
+from jaxq.estimation.methods.stopping import Rounds
+from jaxq.estimation.modes.lower_bound import lower_bound
+from jaxq.estimation.queues.problem import TunableProblem
+from jaxq.estimation.run import OutOfTime
+from jaxq.estimation.typical import typical_path
+from jaxq.model import checked_question
+
+E = jq.Exponential
+EVERYDAY = jq.OnOff(E(mean=1), E(mean=4), rate=1, count=10)
+
+
+def seldom(usual, weight, rare):
+    return jq.Mixture(weights=[1 - weight, weight], components=[E(mean=usual), E(mean=rare)])
+
+
+def storm(entering, rate):
+    return jq.MarkovFluid(generator=[[-2, 2, 0], [6, -6 - entering, entering], [0.1, 0, -0.1]], rates=[0, 0.5, rate])
+
+
+def rare_class(off):
+    return jq.OnOff(E(mean=20), E(mean=off), rate=6, count=1)
+
+
+CONTESTED = {
+    "a mixture's rare part": jq.FluidQueue(jq.OnOff(seldom(1, 1e-11, 2000), E(mean=5), 1, 10), 8, 5),
+    "a rare class": jq.FluidQueue(EVERYDAY + rare_class(3e10), 5, 9),
+    "a storm": jq.FluidQueue(EVERYDAY + storm(1e-9, 6), 5, 9),
+    "trains": jq.FluidQueue(EVERYDAY + jq.OnOff(E(mean=0.3), seldom(0.1, 0.1, 2e9), 7, 2), 5, 9),
+    "rare flows": jq.FluidQueue(EVERYDAY + jq.Flows(3e-11, E(mean=20), 6), 5, 9),
+    "slots": jq.SlottedQueue(EVERYDAY + rare_class(3e10), 5, 12),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name not in ("a rare class", "trains"))) for name in CONTESTED],
+)
+def test_no_competing_mode_is_missed(name):
+    assert_agrees(sampled(CONTESTED[name], jq.Loss()), jq.exact(CONTESTED[name], jq.Loss()).value)
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("a rare class", "1 burst of class 2, longer than"),
+        pytest.param("a storm", "class 2 in state 3", marks=pytest.mark.slow),
+    ],
+)
+def test_a_rare_regime_has_the_share_that_vanishes_without_it(name, words):
+    link = CONTESTED[name]
+    calm = jq.FluidQueue(EVERYDAY + (rare_class(1e20) if name == "a rare class" else storm(1e-20, 6)), 5, 9)
+    share = 1 - jq.exact(calm, jq.Loss()).value / jq.exact(link, jq.Loss()).value
+    found = sampled(link, jq.Loss(), rel_error=0.03).modes
+    assert 0.1 < share < 0.9
+    # At least 400 examples are classified, so four standard errors are 0.1.
+    assert sum(mode.share for mode in found if words in mode.description) == pytest.approx(share, abs=0.1)
+    assert sum(mode.share for mode in found) == pytest.approx(1, abs=0.02)
+    assert [mode.share for mode in found] == sorted((mode.share for mode in found), reverse=True)
+
+
+def test_the_other_methods_say_how_too():
+    light, heavy = (jq.LindleyQueue(work, E(mean=2)) for work in (E(mean=1), jq.Lomax(alpha=2.5, scale=1)))
+    assert re.match(r"100%: class 1 above its mean", str(sampled(light, jq.Tail(40)).modes[0]))
+    first = sampled(heavy, jq.Tail(1000)).modes[0]
+    assert (first.causes[0].kind, first.causes[0].count, first.share > 0.9) == ("jumps", 1, True)
+
+
+def test_a_mode_that_is_not_drawn_is_named(monkeypatch):
+    whole = TunableProblem.defensive_mixture
+
+    def without_rare_regimes(problem, barriers):
+        mixture = whole(problem, barriers)
+        return mixture.only(np.array([not mode.has_rare_regime for mode in mixture.modes]))
+
+    monkeypatch.setattr(TunableProblem, "defensive_mixture", without_rare_regimes)
+    found = stopped_early(CONTESTED["a rare class"])
+    assert not found.reliable
+    assert "hardly been sampled: 1 burst of class 2" in " ".join(found.notes)
+    assert found.low < jq.exact(CONTESTED["a rare class"], jq.Loss()).value < found.high
+
+
+def test_an_estimate_below_a_proven_bound_is_not_reliable(monkeypatch):
+    monkeypatch.setattr(base, "lower_bound", lambda *_: 1e-6)
+    found = stopped_early(CONTESTED["a rare class"])
+    assert "less than a proven lower bound, 1e-06" in " ".join(found.notes)
+    assert found.low == 1e-6
+
+
+def stopped_early(queue, steps=1e7, measure=None):
+    """A limit on steps stands in for the clock."""
+    with jax.enable_x64(True):
+        run = dataclasses.replace(checked_run(0, math.inf), most_steps=steps)
+        return Driver("sampling")(*checked_question(queue, measure or jq.Loss()), checked_rule(0.05, 0.95), run)
+
+
+@pytest.mark.parametrize("measure", [jq.Loss(), jq.Full(), jq.Tail(7)], ids=repr)
+@pytest.mark.parametrize("name", ["a rare class", "a storm", "rare flows", "slots"])
+def test_the_lower_bound_holds_and_is_of_use(name, measure, x64):
+    link = CONTESTED[name]
+    link = type(link)(link.traffic, link.capacity, math.inf if measure._is_strict else link.buffer)
+    truth, bound = jq.exact(link, measure).value, lower_bound(link, measure, float(measure._level(link)))
+    assert bound <= truth
+    assert bound > truth / 1e5
+
+
+def test_with_no_path_there_are_only_bounds(monkeypatch):
+    def too_late(_):
+        raise OutOfTime
+
+    link = CONTESTED["a rare class"]
+    untuned = stopped_early(link, steps=1e3)
+    assert (untuned.method, untuned.reliable, untuned.value) == ("bounds", False, untuned.high)
+    assert 0 < untuned.low < jq.exact(link, jq.Loss()).value < untuned.high
+    monkeypatch.setattr(Rounds, "draw", too_late)
+    found = stopped_early(link)
+    assert (found.method, found.reliable, found.value) == ("bounds", False, found.high)
+    assert 0 < found.low < jq.exact(link, jq.Loss()).value < found.high < 0.1
+    assert re.fullmatch(r"between \S+ and \S+ NOT RELIABLE\. .* max_seconds of [\d,]+ would probably do.*", str(found))
+
+
+def test_a_typical_path_climbs_at_the_rate_of_its_bursts(x64):
+    link, driver = jq.FluidQueue(pareto_sources(), 5, 1000), Driver("sampling")
+    found = driver(*checked_question(link, jq.Loss()), checked_rule(0.2, 0.95), checked_run(0, math.inf))
+    time, backlog, _ = typical_path(driver.plan.task, found.modes[0])
+    assert (backlog[0], time[-1], backlog[-1]) == (0, 0, 1000)
+    assert np.all(np.diff(time) >= 0)
+    assert 1000 / -time[0] == near(3 * 2 + 0.7 * link.mean_rate - 5, rel=0.35)
+
+
+@pytest.mark.parametrize(
+    ("queue", "most"),
+    [
+        (jq.FluidQueue(jq.OnOff(jq.Capped(base=E(mean=1), cap=2), jq.Deterministic(value=6), 1, 4), 2), 4),
+        (jq.SlottedQueue(jq.DBMAP([[[0, 0], [0.5, 0.5]], [[0, 0], [0, 0]], [[0, 1], [0, 0]]]), 1), 1),
+    ],
+)
+def test_a_level_that_bounded_bursts_cannot_reach_is_0_with_the_reason(queue, most):
+    found = sampled(queue, jq.Tail(most))
+    assert (found.value, found.reliable, found.steps) == (0, True, 0)
+    assert f"can never pass {most}" in found.remark
+    assert jq.simulate(queue, jq.Tail(0.3 * most), horizon=300, paths=64).value > 0
+
+
+def test_auto_solves_what_is_cheap_and_says_so():
+    link = CONTESTED["trains"]
+    found = jq.estimate(link, jq.Loss())
+    assert (found.value, found.paths, found.method) == (jq.exact(link, jq.Loss()).value, 0, "slab_doubling")
+    assert "solved exactly" in found.remark
+    large = jq.FluidQueue(jq.OnOff(E(mean=1), E(mean=400), rate=1, count=800), 5, 1)
+    assert jq.estimate(large, jq.Loss(), max_seconds=1e-9).method == "bounds"
+
+
+@pytest.mark.slow
+def test_a_design_is_checked_exactly_where_that_is_cheap():
+    design = jq.dimension(CONTESTED["a rare class"], jq.Loss(), 1e-9)
+    smaller = jq.FluidQueue(design.queue.traffic, design.queue.capacity / 1.015, 9)
+    assert design.estimate.paths == 0
+    assert design.estimate.high <= 1e-9 < jq.exact(smaller, jq.Loss()).value
+
+
+@pytest.mark.slow
+def test_runs_of_bursts_that_are_briefer_than_a_slot_are_sampled_or_doubted():
+    def queue(on):
+        return jq.SlottedQueue(jq.OnOff(on, E(mean=2.4), 3), 2)
+
+    brief = queue(jq.Mixture(weights=[1 - 1e-6, 1e-6], components=[E(mean=0.13), E(mean=1)]))
+    assert_agrees(sampled(brief, jq.Tail(5)), jq.exact(brief, jq.Tail(5)).value)
+    other = stopped_early(queue(jq.Weibull(shape=0.8, scale=0.1)), steps=1e3, measure=jq.Tail(5))
+    assert "Class 1 changes within a slot" in other.notes[-1]

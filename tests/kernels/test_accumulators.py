@@ -1,0 +1,50 @@
+"""Accumulators, on the host and inside a compiled loop."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import near
+
+from jaxq.estimation.methods.remainder import Remainder, StratifiedMoments
+from jaxq.kernels.accumulators import Hits, WeightedStatistics, WeightMoments
+
+RNG = np.random.default_rng(0)
+VALUES = RNG.pareto(3, (6, 500)) * (RNG.random((6, 500)) < 0.3) * (np.arange(6) > 0)[:, None]
+LOGS, LOWEST, STATS = np.log(VALUES + (VALUES == 0)) - 700, -RNG.random((6, 500)), RNG.random((6, 500, 4))
+LOGS[VALUES == 0] = -np.inf
+REMAINDER = Remainder(-0.25, -0.5, 0.0, 2.0, 0.0, 0.0)
+
+
+def on_the_host(empty):
+    for logs, lowest, stats in zip(LOGS, LOWEST, STATS, strict=True):
+        hit = logs > -np.inf
+        empty = empty.add(Hits(500, logs[hit], lowest[hit], stats=stats[hit]))
+    return empty
+
+
+def in_a_scan(empty):
+    def add(sums, batch):
+        return sums.add(Hits(500, *batch[:2], stats=batch[2])), None
+
+    return jax.device_get(jax.lax.scan(add, jax.tree.map(jnp.asarray, empty), (LOGS, LOWEST, STATS))[0])
+
+
+@pytest.mark.parametrize("summed", [on_the_host, in_a_scan])
+def test_sums_are_those_of_all_the_paths_at_once(summed, x64):
+    moments, top = summed(WeightMoments()), np.sort(VALUES, None)
+    assert (moments.paths, moments.mean) == (3000, near(VALUES.mean() * np.exp(-700)))
+    assert moments.effective_number == near(VALUES.sum() ** 2 / np.square(VALUES).sum())
+    top = top[-int(3 * np.sqrt(moments.effective_number)) :]
+    assert (moments.largest_share, moments.tail_index) == near(
+        (top[-1] / VALUES.sum(), np.log(top[1:] / top[0]).mean())
+    )
+    assert summed(WeightedStatistics(sums=np.zeros(4))).mean == near(np.tensordot(VALUES, STATS, 2) / VALUES.sum())
+    strata = summed(StratifiedMoments(REMAINDER))
+    assert strata.total.mean == near(np.mean(VALUES * (1 + 2 * (LOWEST < -0.5))) * np.exp(-700))
+    assert strata.last.mean == near(np.mean(VALUES * (LOWEST < -0.5)) * np.exp(-700))
+
+
+def test_nothing_seen_is_no_evidence():
+    moments = WeightMoments().add(Hits(100, np.empty(0)))
+    assert (moments.mean, moments.effective_number, moments.relative_error, moments.std_error) == (0, 0, np.inf, 0)
