@@ -26,10 +26,10 @@ DEEP = {
 
 def rows():
     for name, question in CASES.items():
-        runs = [jq.estimate(*question, seed=seed) for seed in range(3)]
+        runs = [jq.estimate(*question, seed=seed, method="sampling") for seed in range(3)]
         seconds = statistics.median(run.seconds for run in runs)
         yield Row(f"{name}, {runs[0].value:.0e}: seconds to ±5%", seconds, "a guide", 10, 10 / seconds)
     for name, link in DEEP.items():
-        runs = [jq.estimate(link, jq.Loss(), seed=seed) for seed in range(20, 30)]
+        runs = [jq.estimate(link, jq.Loss(), seed=seed, method="sampling") for seed in range(20, 30)]
         worst = max(run.paths * (run.std_error / run.value) ** 2 for run in runs)
         yield Row(f"{name}, {runs[0].value:.0e}: variance over the squared answer", worst, "the aim", 50, 50 / worst, 1)

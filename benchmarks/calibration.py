@@ -1,14 +1,17 @@
 """How often the 95% intervals of `estimate` hold the true answer, with the stopping rule on."""
 
 import argparse
+import collections
 import concurrent.futures
 import multiprocessing
 import os
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from calibration_cases import FAMILIES
 from harness import CORES
+from random_models import random_case, random_pool
 
 import jaxq as jq
 
@@ -43,35 +46,66 @@ def study(family, place, seeds, max_seconds):
         solution = jq.exact(queue, measure)
         truth = solution.value
         assert solution.high - solution.low < 2e-3 * truth, solution
-    runs = [jq.estimate(queue, measure, method=method, seed=seed, max_seconds=max_seconds) for seed in seeds]
+    method = "sampling" if method == "auto" else method
+    return tally(
+        truth, [jq.estimate(queue, measure, method=method, seed=own, max_seconds=max_seconds) for own in seeds]
+    )
+
+
+def study_at_random(seed, max_seconds, are_pools, words):
+    if seed % 50 < CORES:
+        # Each model compiles its own kernels, which would fill the memory.
+        jax.clear_caches()
+    queue, measure, truth = (random_pool if are_pools else random_case)(seed)
+    if words and not any(word in type(queue).__name__ for word in words):
+        return None
+    run = jq.estimate(queue, measure, method="sampling", seed=seed, max_seconds=max_seconds)
+    return type(queue).__name__, tally(truth, [run])
+
+
+def tally(truth, runs):
     errors = [(run.value - truth) / max(run.high - run.value, run.value - run.low) for run in runs]
     columns = [truth] * len(runs), errors, [run.reliable for run in runs], [run.seconds for run in runs]
     return Tally(*map(np.array, columns))
 
 
+def listed(pool, options):
+    cases, jobs = [(family, place, case.name) for family, own in FAMILIES.items() for place, case in enumerate(own)], {}
+    for number, (family, place, name) in enumerate(cases):
+        if not options.words or any(word in f"{family}: {name}" for word in options.words):
+            seeds = range(first := options.seed + number * options.runs, first + options.runs)
+            jobs[pool.submit(study, family, place, seeds, options.max_seconds)] = family, name
+    return ((*jobs[job], job.result()) for job in concurrent.futures.as_completed(jobs))
+
+
+def at_random(pool, options):
+    seeds = range(options.seed, options.seed + options.random)
+    jobs = {
+        pool.submit(study_at_random, seed, options.max_seconds, options.pools, options.words): seed for seed in seeds
+    }
+    return (
+        (job.result()[0], jobs[job], job.result()[1]) for job in concurrent.futures.as_completed(jobs) if job.result()
+    )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help="only the cases that have one of these in their name or family")
-    parser.add_argument("--runs", type=int, default=35, help="for each case")
+    parser.add_argument("--random", type=int, help="so many models drawn at random, in place of the listed cases")
+    parser.add_argument("--pools", action="store_true", help="draw pools of servers, in place of other queues")
+    parser.add_argument("--runs", type=int, default=35, help="for each listed case")
     parser.add_argument("--seed", type=int, default=60_000, help="the first; no two runs share one")
     parser.add_argument("--max-seconds", type=float, default=120, help="for each run, which has one core")
     options, context = parser.parse_args(), multiprocessing.get_context("spawn")
-    cores, jobs = context.Queue(), {}
+    cores, families = context.Queue(), collections.defaultdict(list)
     for core in range(CORES):
         cores.put(core)
-    print(
-        "| Case | Answers | Runs | Covered | Mean error | Worst reliable | Not reliable | Seconds |\n"
-        + "|---" * 8
-        + "|"
-    )
+    print("| Case | Answers | Runs | Covered | Mean error | Worst reliable | Not reliable | Seconds |")
+    print("|---" * 8 + "|")
     with concurrent.futures.ProcessPoolExecutor(CORES, context, take_a_core, (cores,)) as pool:
-        cases = [(family, place, case.name) for family, own in FAMILIES.items() for place, case in enumerate(own)]
-        for number, (family, place, name) in enumerate(cases):
-            if not options.words or any(word in f"{family}: {name}" for word in options.words):
-                seeds = range(first := options.seed + number * options.runs, first + options.runs)
-                jobs[pool.submit(study, family, place, seeds, options.max_seconds)] = family, name
-        for job in concurrent.futures.as_completed(jobs):
-            print(job.result().line(": ".join(jobs[job])), flush=True)
-    for family in dict.fromkeys(family for family, _ in jobs.values()):
-        print(pooled(job.result() for job in jobs if jobs[job][0] == family).line(family))
-    print(pooled(job.result() for job in jobs).line("All"))
+        for family, name, found in (at_random if options.random else listed)(pool, options):
+            families[family].append(found)
+            print(found.line(f"{family}: {name}"), flush=True)
+    for family, found in families.items():
+        print(pooled(found).line(family))
+    print(pooled(map(pooled, families.values())).line("All"))

@@ -92,7 +92,7 @@ def trial(problem, kind, rng, seed):
         if problem.peak:
             settings["limits"] = {"capacity": (low, None)}
             least = min(least, prices[0] * problem.peak, prices[0] * low + least_room(problem, low, target))
-    design = jq.dimension(*question, target, seed=seed, **settings)
+    design = jq.dimension(*question, target, seed=seed, method="sampling", **settings)
     ratio, size = jq.exact(design.queue, design.measure).value / target, next(iter(design.sizes.values()))
     if kind == "count":
         return ratio, next(more for more in range(9) if truth(problem, capacity, room, size + more + 1) > target)

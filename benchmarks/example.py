@@ -55,7 +55,7 @@ def curve_cost():
     )
     for name, field, unit in (("M events", "steps", 1e6), ("seconds", "seconds", 1)):
         ours, peer = (statistics.median(getattr(run, field) for run in runs) / unit for runs in (curve, deepest))
-        yield Row(f"Example 1, tail at 10 levels, {name}", ours, "its deepest level alone", peer, peer / ours)
+        yield Row(f"Example 1, tail at 10 levels, {name}", ours, "its deepest level alone", peer, peer / ours, 1 / 1.5)
 
 
 def rows():

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxq as jq
 
-BINS = 8000
+BINS, FIRST_SEED = 8000, 1000
 
 
 def series(traffic, seed):
@@ -49,20 +49,23 @@ def burr_samples(seed):
 
 
 def coverage(seeds):
+    everything = []
     print("| Model | Fits | Right family | Intervals that hold the truth |\n|---|---|---|---|")
     for case in (spliced_samples, burr_samples, poisson, flows, on_off):
         held, count = collections.defaultdict(list), seeds * (10 if "samples" in case.__name__ else 1)
-        for seed in range(count):
+        for seed in range(FIRST_SEED, FIRST_SEED + count):
             data, truth = case(seed)
             found = jq.fit(data, seed=seed).parameters
             held["right"].append(set(truth) <= set(found))
             for name in truth.keys() & found.keys():
                 held[name].append(found[name].low <= truth[name] <= found[name].high)
         right = sum(held.pop("right"))
+        everything += [own for values in held.values() for own in values] * ("samples" not in case.__name__)
         cells = ", ".join(
             f"{name.removeprefix('traffic.')} {sum(own)}/{len(own)}" for name, own in sorted(held.items())
         )
         print(f"| {case.__name__.replace('_', ' ')} | {count} | {right} | {cells} |", flush=True)
+    print(f"For traffic, {sum(everything)} of {len(everything)} intervals hold the truth: {np.mean(everything):.1%}")
 
 
 def against_replay(file, size_column, *buffers):

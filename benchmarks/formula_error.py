@@ -1,6 +1,11 @@
-"""Prints the table of formula errors in docs/formulas.md."""
+"""Prints the tables of formula errors: `python benchmarks/formula_error.py [pools]`."""
 
+import collections
+import sys
 import warnings
+
+import numpy as np
+from random_models import random_pool
 
 import jaxq as jq
 
@@ -20,11 +25,28 @@ CASES = [
 
 METHODS = ("large_buffer", "smooth", "many_sources")
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", jq.AssumptionWarning)
+POOL_SEEDS = range(95_000, 95_100)
+
+
+def links():
     print("| Sources | Capacity | Buffer |", *(f'`"{name}"` |' for name in METHODS), "True |\n" + "|---" * 7 + "|")
     for name, traffic, capacity, buffer in CASES:
         link = jq.FluidQueue(traffic, capacity, buffer)
         values = [jq.asymptotic(link, jq.Loss(), method=method) for method in METHODS]
         values.append(jq.estimate(link, jq.Loss(), rel_error=0.02).value)
         print(f"| {name} | {capacity} | {buffer} |", " | ".join(f"{value:.1e}" for value in values), "|")
+
+
+def pools():
+    ratios = collections.defaultdict(list)
+    for pool, measure, truth in map(random_pool, POOL_SEEDS):
+        limits = "a room or patience" if pool.patience or pool.waiting_room < np.inf else "no limit"
+        ratios[f"{type(pool.service).__name__}, {limits}"].append(float(jq.asymptotic(pool, measure)) / truth)
+    print("| Service | Pools | Least | Median | Most |\n|---|---|---|---|---|")
+    for name, own in sorted(ratios.items()):
+        print(f"| {name} | {len(own)} |", " | ".join(f"{end:.2g}" for end in np.quantile(own, [0, 0.5, 1])), "|")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jq.AssumptionWarning)
+    (pools if sys.argv[1:] == ["pools"] else links)()

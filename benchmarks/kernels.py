@@ -12,15 +12,16 @@ from harness import CORES, Row, on_threads, race
 from models import CELLS, CYCLE, pareto, sources
 
 import jaxq as jq
-from jaxq.estimation.estimator import Estimator
+from jaxq.estimation.driver import Driver
+from jaxq.estimation.methods.stopping import StoppingRule
 from jaxq.estimation.run import Run
-from jaxq.estimation.stopping import Goal
-from jaxq.kernels import passage
+from jaxq.kernels import loop
 from jaxq.kernels.bits import make_key, step_exponentials
-from jaxq.kernels.devices import as_one_loop, kernel, lane_count
+from jaxq.kernels.devices import kernel, lane_count
 from jaxq.kernels.sampler import sampler
 from jaxq.kernels.twist import BINS, twist_tables
 from jaxq.machines.cores import on_every_core
+from jaxq.numerics.xla import as_one_loop
 
 PATHS, EVENTS = 256 * CORES, 4e4
 
@@ -112,22 +113,22 @@ class Twisted:
     def __init__(self, queue):
         measure = jq.Loss() if math.isfinite(queue.buffer) else jq.Tail(300)
         with jax.enable_x64(True):
-            (estimator := Estimator("hazard_twist"))(queue, measure, Goal(0.3, 0.95), Run((0,), math.inf))
-        self.problem, self.twists = estimator.plan.problem, estimator.plan.proposal
+            (driver := Driver("hazard_twist"))(queue, measure, StoppingRule(0.3, 0.95), Run((0,), math.inf))
+        self.problem, self.twists = driver.plan.problem, driver.plan.proposal
         self.steps = self.spent = 0
         self.batches = list(on_every_core(self._started, range(4 * CORES)))
 
     def _started(self, seed):
-        tables, keys = jax.device_put(twist_tables(self.twists.factors, self.twists.settings)), make_key(seed)[None]
-        twist = np.random.default_rng(seed).choice(len(self.twists), passage.BATCH, p=self.twists.shares)
-        level, depth, _ = self.problem.corridors[-1]
-        bounds = np.full(passage.BATCH, level), -np.minimum(self.twists.reach[twist, 1], depth) - 1e-9
-        return tables, keys, passage.start(self.problem.walk, tables, keys, twist.astype(np.int32)), bounds
+        tables, keys = jax.device_put(twist_tables(self.twists.factors, self.twists.params)), make_key(seed)[None]
+        twist = np.random.default_rng(seed).choice(len(self.twists), loop.BATCH, p=self.twists.shares)
+        level, depth, _ = self.problem.all_barriers[-1]
+        bounds = np.full(loop.BATCH, level), -np.minimum(self.twists.reach[twist, 1], depth) - 1e-9
+        return tables, keys, loop.start(self.problem.walk, tables, keys, twist.astype(np.int32)), bounds
 
     def _finished(self, started):
         tables, keys, batch, bounds = started
         # The kernel writes into the batch that it is given.
-        batch, _, spent = passage.advance(self.problem.walk, tables, keys, jax.tree.map(jnp.copy, batch), *bounds, 1e12)
+        batch, _, spent = loop.advance(self.problem.walk, tables, keys, jax.tree.map(jnp.copy, batch), *bounds, 1e12)
         return np.asarray(batch.position.steps).sum(), np.asarray(spent).sum()
 
     def __call__(self):
@@ -156,7 +157,7 @@ def rows():
         rates[name], useful = ours, twisted.steps / twisted.spent
         yield Row(f"{name}: M steps/s", ours / 1e6, "Numba", peer / 1e6, ours / peer, case.target)
         yield Row(f"{name}: M steps/s", ours / 1e6, "its variates alone", limit / 1e6, ours / limit)
-        yield Row(f"{name}: M twisted steps/s", sampled / 1e6, "Numba", peer_sampled / 1e6, sampled / peer_sampled)
+        yield Row(f"{name}: M twisted steps/s", sampled / 1e6, "Numba", peer_sampled / 1e6, sampled / peer_sampled, 1)
         yield Row(f"{name}: M twisted steps/s", sampled / 1e6, "plain steps", ours / 1e6, sampled / ours, 1 / 2.5)
         yield Row(f"{name}: useful lane-steps, %", 100 * useful, "all", 100, useful, 0.8)
     few, many = rates["On/off, 200 sources"], rates["On/off, 2,000 sources"]

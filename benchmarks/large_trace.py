@@ -9,18 +9,31 @@ import numpy as np
 import polars as pl
 
 MEASURE = """
-import resource, sys, time
+import statistics, sys, time
+import polars as pl
 import jaxq as jq
-began = time.perf_counter()
+
+def seconds(call):
+    began = time.perf_counter()
+    call()
+    return time.perf_counter() - began
+
 trace = jq.read_trace(sys.argv[1], quiet=True)
-read = time.perf_counter()
-jq.dimension(jq.FluidQueue(trace, 1, 20_000), jq.Loss(), 1e-3)
+sizing = seconds(lambda: jq.dimension(jq.FluidQueue(trace, 1, 20_000), jq.Loss(), 1e-3))
 peak = next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM"))
-print(f"{read - began:.1f} | {time.perf_counter() - read:.1f} | {peak / 1000:,.0f} |")
+path, is_dated = sys.argv[1], sys.argv[2] == "dates"
+calls = [lambda: jq.read_trace(path, quiet=True), lambda: pl.read_csv(path, try_parse_dates=True)]
+# The peer is the fastest way, which is told what jaxq has to find out.
+parsed = pl.col("time").str.to_datetime("%Y-%m-%dT%H:%M:%S%.6f", cache=False)
+calls += [lambda: pl.scan_csv(path).with_columns(parsed).collect(engine="streaming")] * is_dated
+calls += [lambda: pl.read_csv(path, schema_overrides={"time": pl.Datetime("us")})] * is_dated
+ours, *peers = map(statistics.median, zip(*(map(seconds, calls) for _ in range(3))))
+peer = min(peers)
+print(f"{ours:.2f} | {peer:.2f} | {ours / peer:.1f} | {sizing:.1f} | {peak / 1000:,.0f} |")
 """
 
 if __name__ == "__main__":
-    print("| Rows | Times | Seconds to read | Seconds to size | Peak MB |\n|---|---|---|---|---|")
+    print("| Rows | Times | Seconds to read | polars | Ratio | Seconds to size | Peak MB |\n" + "|---" * 7 + "|")
     for rows in (10**6, 10**7):
         rng = np.random.default_rng(0)
         seconds, sizes = pl.Series(np.cumsum(rng.exponential(1e-3, rows))), rng.integers(64, 1500, rows)
@@ -28,4 +41,4 @@ if __name__ == "__main__":
             with tempfile.TemporaryDirectory() as folder:
                 pl.DataFrame({"time": times, "size": sizes}).write_csv(path := Path(folder, "trace.csv"))
                 print(f"| {rows:,} | {name} | ", end="", flush=True)
-                subprocess.run([sys.executable, "-c", MEASURE, path], check=True)
+                subprocess.run([sys.executable, "-c", MEASURE, path, name], check=True)

@@ -184,3 +184,30 @@ def capacity_by_brentq(count, alpha, off_mean, rate, buffer, target):
         return math.log((excess * ways * chance**long * (1 - chance) ** (count - long)).sum() / (mean_rate * target))
 
     return math.exp(optimize.brentq(gap, math.log(mean_rate), math.log(count * rate), xtol=1e-5))
+
+
+@fast
+def pool_waits(rng, paths, jobs, servers, gap_mean, alpha, level):
+    """The share of jobs that wait longer than the `level`. A binary heap holds when each server is free.
+
+    An `alpha` of 0 stands for exponential service.
+    """
+    shares, inverse_alpha = np.empty(paths), 1 / alpha if alpha else 0.0
+    for path in range(paths):
+        free, now, longer = np.zeros(servers + 1), 0.0, 0
+        free[servers] = 1e300
+        for _ in range(jobs):
+            now += gap_mean * rng.standard_exponential()
+            longer += free[0] - now > level
+            draw = rng.standard_exponential()
+            end = max(free[0], now) + (math.exp(draw * inverse_alpha) if alpha else draw)
+            node, child = 0, 1
+            while child < servers:
+                child += free[child + 1] < free[child]
+                if free[child] >= end:
+                    break
+                free[node] = free[child]
+                node, child = child, 2 * child + 1
+            free[node] = end
+        shares[path] = longer / jobs
+    return shares

@@ -11,21 +11,26 @@ from pathlib import Path
 from harness import Row, timed
 
 PROBE = """
-import json, os, re, sys
+import json, os, re, sys, time
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
 import jaxq as jq
 from models import sources
 LINK = jq.FluidQueue(sources(10, 2, 1.3, 83.3), 5, 1000)
 size, seconds = float(sys.argv[2]), []
 for _ in range(int(sys.argv[3])):
-    seconds.append((answer := {call}).seconds)
+    began, answer = time.perf_counter(), {call}
+    seconds.append(time.perf_counter() - began)
 # Unlike getrusage, this leaves out the peak of the process that started this one.
 peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
-print(json.dumps([min(seconds), answer.paths, peak / 1000]))
+print(json.dumps([min(seconds), getattr(answer, "paths", 0), peak / 1000]))
 """
 SIMULATE = "jq.simulate(LINK, jq.Loss(), paths=int(size), horizon=1e9 / size)"
 ESTIMATE = "jq.estimate(LINK, jq.Loss(), rel_error=size)"
 DEEP = "jq.estimate(jq.FluidQueue(sources(10, 2, 2.5, 10), 6.2, 3000), jq.Loss(), rel_error=size)"
+
+
+CROWD = "jq.estimate(jq.FluidQueue(jq.Flows(3000, LINK.traffic.on, 1), 13_500, 50), jq.Loss(), rel_error=size)"
+DESIGN = "jq.dimension(jq.FluidQueue(sources(10, 2, 2.5, 10), 6.2, 300), jq.Loss(), 1e-12, rel_error=size)"
 
 
 def probed(call, cores, size, repeats):
@@ -57,6 +62,8 @@ def rows():
         ("`simulate`, long paths", SIMULATE, 1024),
         ("`estimate`, long paths", DEEP, 0.1),
         ("`estimate`, paths of 50 events", ESTIMATE, 0.01),
+        ("`estimate`, 13,000 flows", CROWD, 0.05),
+        ("`dimension`", DESIGN, 0.05),
     ):
         one, two = (probed(call, cores, size, 3)[0] for cores in (1, 2))
         yield Row(f"{name}: seconds on two cores", two, "one core", one, one / two, 1.7)

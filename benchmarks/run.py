@@ -10,7 +10,7 @@ import jax
 from harness import CORES
 from matplotlib.figure import Figure
 
-TOPICS = ("kernels", "tools", "answers", "example", "tandem", "planning", "processes")
+TOPICS = ("headline", "kernels", "tools", "answers", "example", "tandem", "planning", "pools", "processes", "workers")
 
 
 def machine():

@@ -3,8 +3,8 @@
 from unittest import mock
 
 import jaxq as jq
-from jaxq.estimation import estimator
-from jaxq.estimation.levy import BOUNDARY_BIAS
+from jaxq.estimation import driver as estimator
+from jaxq.estimation.sources.jump_diffusion import BOUNDARY_BIAS
 
 SHARE = 1 / 8
 QUESTIONS = {
@@ -14,13 +14,21 @@ QUESTIONS = {
     "tail at 0.5, jumps down only": lambda alpha: (jq.FluidQueue(jq.Stable(alpha, -1), 2), jq.Tail(0.5)),
 }
 
+
+def cutoff(queue, barriers, *_):
+    return SHARE * min(barriers.level, barriers.depth or barriers.level)
+
+
 if __name__ == "__main__":
     print(f"Cutoff: {SHARE} of the distance to a boundary. The bias allowed for is {BOUNDARY_BIAS * SHARE:.1%}.\n")
     print("| Question | alpha | Error | Standard error |\n|---|---|---|---|")
-    with mock.patch.multiple(estimator, _STABLE_BIAS=1e-9, stable_cutoff=lambda _, distance, *rest: SHARE * distance):
+    with mock.patch.multiple(estimator, _STABLE_BIAS=1e-9, stable_cutoff=cutoff):
         for name, question in QUESTIONS.items():
             for alpha in (1.3, 1.5, 1.9):
-                truth, found = jq.exact(*question(alpha)).value, jq.estimate(*question(alpha), rel_error=0.01)
+                truth, found = (
+                    jq.exact(*question(alpha)).value,
+                    jq.estimate(*question(alpha), rel_error=0.01, method="sampling"),
+                )
                 print(
                     f"| {name} | {alpha} | {found.value / truth - 1:+.1%} | {found.std_error / truth:.1%} |", flush=True
                 )

@@ -18,7 +18,9 @@ TANDEMS = {
 
 def seconds(queue, probability):
     level = optimize.brentq(lambda level: np.log(jq.exact(queue, jq.Tail(level)).value / probability), 0.5, 45)
-    return statistics.median([jq.estimate(queue, jq.Tail(level), seed=seed).seconds for seed in range(4)][1:])
+    return statistics.median(
+        [jq.estimate(queue, jq.Tail(level), seed=seed, method="sampling").seconds for seed in range(4)][1:]
+    )
 
 
 def rows():

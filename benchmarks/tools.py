@@ -52,9 +52,9 @@ def with_plain_scan():
     return PATHS * STEPS // 10
 
 
-def simpy_jobs(seed):
+def simpy_jobs(seed, servers=1, rate=1 / DRAIN, jobs=JOBS):
     rng, world, waits = random.Random(seed), simpy.Environment(), []
-    server = simpy.Resource(world)
+    server = simpy.Resource(world, servers)
 
     def job():
         arrived = world.now
@@ -64,8 +64,8 @@ def simpy_jobs(seed):
             yield world.timeout(rng.paretovariate(ALPHA))
 
     def arrivals():
-        for _ in range(JOBS):
-            yield world.timeout(rng.expovariate(1 / DRAIN))
+        for _ in range(jobs):
+            yield world.timeout(rng.expovariate(rate))
             world.process(job())
 
     world.process(arrivals())
@@ -78,15 +78,15 @@ class CiwPareto(ciw.dists.Distribution):
         return random.paretovariate(ALPHA)
 
 
-def ciw_jobs(seed):
+def ciw_jobs(seed, servers=1, rate=1 / DRAIN, jobs=JOBS):
     ciw.seed(seed)
     network = ciw.create_network(
-        arrival_distributions=[ciw.dists.Exponential(1 / DRAIN)],
+        arrival_distributions=[ciw.dists.Exponential(rate)],
         service_distributions=[CiwPareto()],
-        number_of_servers=[1],
+        number_of_servers=[servers],
     )
-    ciw.Simulation(network).simulate_until_max_customers(JOBS)
-    return JOBS
+    ciw.Simulation(network).simulate_until_max_customers(jobs)
+    return jobs
 
 
 def markov_fluid(count=20, on=1.0, off=2.5, capacity=8.5, level=30.0):
@@ -109,7 +109,7 @@ def markov_fluid(count=20, on=1.0, off=2.5, capacity=8.5, level=30.0):
 
     rates = race(ours, peer)
     np.testing.assert_allclose(found["ours"], found["peer"], rtol=1e-4)
-    return Row("`exact` for 20 Markov sources, solutions/s", rates[0], "line-solver", rates[1], rates[0] / rates[1])
+    return Row("`exact` for 20 Markov sources, solutions/s", rates[0], "line-solver", rates[1], rates[0] / rates[1], 1)
 
 
 def rows():
