@@ -69,7 +69,7 @@ class Queue(Model):
     @property
     def _traffic(self) -> Traffic:
         """A queue that states its input in another way has none."""
-        return getattr(self, "traffic", Superposition(()))
+        return self.traffic if hasattr(self, "traffic") else Superposition(())
 
     @property
     def _offered_rate(self) -> Real:

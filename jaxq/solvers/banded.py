@@ -16,17 +16,17 @@ def banded_stationary(moves: sparse.sparray | np.ndarray) -> np.ndarray:
     moves = sparse.csr_array(moves)
     moves.eliminate_zeros()
     kept = _closed_class(moves)
-    entries, size = moves[kept][:, kept].tocoo(), len(kept)
-    rise, fall = (
-        int(np.max(distance, initial=1)) for distance in (entries.col - entries.row, entries.row - entries.col)
-    )
+    if (size := len(kept)) < (states := moves.shape[0]):
+        moves = moves[kept][:, kept]
+    source, target = _ends(moves)
+    rise, fall = (int(np.max(distance, initial=1)) for distance in (target - source, source - target))
     if size * (rise + fall) > _MOST_STORED or size * rise * fall > _MOST_OPERATIONS:
         raise InputError("queue", f"its chain of {size:,} states is too large to solve", "Use estimate")
     spend(size * (10 * rise * fall + 2 * TURN))
     # Rows overlap in memory everywhere but on the band, which is all that is read or written.
     storage = np.zeros((size + 1) * (rise + fall + 1))
     band = np.lib.stride_tricks.as_strided(storage, (size, size), ((rise + fall) * storage.itemsize, storage.itemsize))
-    band[entries.row, entries.col] = entries.data
+    band[source, target] = moves.data
     for last in range(size - 1, 0, -1):
         sources, targets = slice(max(last - rise, 0), last), slice(max(last - fall, 0), last)
         band[sources, last] /= max(band[last, targets].sum(), 1e-200)
@@ -38,12 +38,19 @@ def banded_stationary(moves: sparse.sparray | np.ndarray) -> np.ndarray:
         law[state] = law[sources] @ band[sources, state]
         if law[state] > 1e50:
             law[: state + 1] /= law[state]
-    return np.bincount(kept, law / law.sum(), moves.shape[0])
+    return np.bincount(kept, law / law.sum(), states)
+
+
+def _ends(moves: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """The row and the column of each stored entry."""
+    return np.repeat(np.arange(moves.shape[0]), np.diff(moves.indptr)), moves.indices
 
 
 def _closed_class(moves: sparse.csr_array) -> np.ndarray:
-    _, label = csgraph.connected_components(moves, connection="strong")
-    source, target = (label[states] for states in moves.nonzero())
+    classes, label = csgraph.connected_components(moves, connection="strong")
+    if classes == 1:
+        return np.arange(len(label))
+    source, target = (label[states] for states in _ends(moves))
     if len(closed := np.setdiff1d(label, source[source != target])) > 1:
         raise InputError(
             "traffic", "its chain has several closed classes, as periodic streams in step do", "Use estimate"

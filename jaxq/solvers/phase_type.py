@@ -91,21 +91,25 @@ def _counted(
     first: np.ndarray, moves: np.ndarray, rates: np.ndarray, is_kept: Callable[[np.ndarray], bool] | None = None
 ) -> FluidChain:
     """The states that can be reached from the `first`, nearest first, which keeps the matrix banded."""
-    places, states, found = {first.tobytes(): 0}, [first], np.zeros((MOST_STATES, MOST_STATES))
+    states: list[tuple[int, ...]] = [tuple(first.tolist())]
+    places, found = {states[0]: 0}, []
     steps = np.argwhere(moves * (1 - np.eye(len(moves)))).tolist()
     for place, state in enumerate(states):
         for source, target in steps:
             if not state[source]:
                 continue
-            after = state.copy()
-            after[[source, target]] += -1, 1
+            counts = list(state)
+            counts[source], counts[target] = state[source] - 1, state[target] + 1
             if is_kept:
-                after[0] = 1
-            if after.tobytes() not in places:
-                if is_kept and not is_kept(after):
+                counts[0] = 1
+            if (after := tuple(counts)) not in places:
+                if is_kept and not is_kept(np.array(after)):
                     continue
                 check_states(len(states) + 1)
-                places[after.tobytes()] = len(states)
+                places[after] = len(states)
                 states.append(after)
-            found[place, places[after.tobytes()]] += state[source] * moves[source, target]
-    return FluidChain(found[: len(states), : len(states)].copy(), np.array(states) @ rates)
+            found.append((place, places[after], state[source] * moves[source, target]))
+    between = np.zeros((len(states), len(states)))
+    for place, next_place, rate in found:
+        between[place, next_place] += rate
+    return FluidChain(between, np.array(states) @ rates)

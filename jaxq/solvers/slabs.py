@@ -4,6 +4,7 @@ A slab of heights is described by where a path that enters it leaves it. Two sla
 probabilities, and a thick one is a thin one doubled many times. Unlike eigenvectors, this keeps the digits of 1e-100.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -17,17 +18,30 @@ from jaxq.solvers.phase_type import FluidChain
 # The first slab is so thin that the chain moves this often on the way through. The error goes with its square.
 _THIN = 2.0**-15
 _FLUSHED = 1e-150
-_USUAL_DOUBLINGS = 30
+_USUAL_DOUBLINGS, _ENDLESS = 30, 200
 ROUNDING = 1e-7
 
 
 class _Slab(NamedTuple):
-    """For a path that enters rising at the bottom or falling at the top: where it comes out, and in which state."""
+    """For a path that enters rising at the bottom or falling at the top: where it comes out, and in which state.
 
-    up_through: np.ndarray
-    up_back: np.ndarray
-    down_back: np.ndarray
-    down_through: np.ndarray
+    Rising states come first. So each has the exits at the top, and then those at the bottom.
+    """
+
+    up: np.ndarray
+    down: np.ndarray
+
+    @property
+    def up_through(self) -> np.ndarray:
+        return self.up[:, : len(self.up)]
+
+    @property
+    def down_back(self) -> np.ndarray:
+        return self.down[:, : len(self.up)]
+
+    @property
+    def down_through(self) -> np.ndarray:
+        return self.down[:, len(self.up) :]
 
 
 def solve(queue: Link, measure: Measure, chain: FluidChain) -> np.ndarray:
@@ -47,11 +61,15 @@ def solve(queue: Link, measure: Measure, chain: FluidChain) -> np.ndarray:
     moves, start = _without_level_states(backward, start[order], int(np.count_nonzero(slope)))
     moves = moves / np.abs(slope[: len(moves), None])
 
-    bottomless = _slab(moves, rising, math.inf) if queue.buffer == math.inf else None
+    moves -= np.diag(np.diag(moves))
+    thin = _THIN / moves.sum(1).max()
+    slab = functools.lru_cache(2)(functools.partial(_slab, moves, rising, thin))
+    # Doubling on from a slab that a level needs anyway.
+    bottomless = _doubled(slab(max(levels[0], thin)), _ENDLESS) if queue.buffer == math.inf else None
     values = []
     for level in levels:
-        below, above = bottomless or _slab(moves, rising, queue.buffer - level), _slab(moves, rising, level)
-        succeeds = _visits(below, above) @ above.up_through.sum(1)
+        below, above = bottomless or slab(queue.buffer - level), slab(level)
+        succeeds = _passed(below, above)[0] @ above.up_through.sum(1)
         values.append(start @ np.append(succeeds, below.down_back @ succeeds))
     return np.array(values)
 
@@ -62,49 +80,43 @@ def _without_level_states(moves: np.ndarray, start: np.ndarray, moving: int) -> 
     return moves[:moving, :moving] + moves[:moving, moving:] @ exits, start[:moving] + start[moving:] @ exits
 
 
-def _slab(moves: np.ndarray, rising: int, height: float) -> _Slab:
-    """`moves` are per unit height. The thin slab is by the trapezoid rule."""
-    moves = moves - np.diag(np.diag(moves))
-    thin = _THIN / moves.sum(1).max()
-    doublings = math.ceil(math.log2(max(height / thin, 1.0))) if height < math.inf else 200
-    half = (height / 2**doublings if height < math.inf else thin) / 2 * moves
+def _slab(moves: np.ndarray, rising: int, thin: float, height: float) -> _Slab:
+    """`moves` are per unit height. The first slab is at most so `thin`, and is by the trapezoid rule."""
+    doublings = math.ceil(math.log2(max(height / thin, 1.0)))
+    half = height / 2**doublings / 2 * moves
     exits = _inverse(half, np.ones(len(half))) @ (half + np.diag(1 - half.sum(1)))
-    slab = _split(exits, rising)
-    for _ in range(doublings):
-        if not (slab.up_through.any() and slab.down_through.any()):
+    return _doubled(_Slab(exits[:rising], exits[rising:]), doublings)
+
+
+def _doubled(slab: _Slab, times: int) -> _Slab:
+    rising = len(slab.up)
+    for _ in range(times):
+        if not (np.count_nonzero(slab.up_through) and np.count_nonzero(slab.down_through)):
             break
-        slab = _doubled(slab)
+        visits, onward = _passed(slab, slab)
+        # First the paths that rise through the middle, then those that never do.
+        exits = np.concatenate([slab.up_through, slab.down_through @ slab.down_back]) @ visits @ onward
+        exits[:rising, rising:] += slab.up[:, rising:]
+        exits[rising:, :rising] += slab.down_back
+        exits[rising:, rising:] += slab.down_through @ slab.down_through
+        exits /= exits.sum(1, keepdims=True)
+        exits[exits < _FLUSHED] = 0.0
+        slab = _Slab(exits[:rising], exits[rising:])
     return slab
 
 
-def _doubled(slab: _Slab) -> _Slab:
-    visits = _visits(slab, slab)
-    from_below, from_above = slab.up_through @ visits, slab.down_through @ slab.down_back @ visits
-    out_below = slab.up_back @ slab.down_through
-    up = np.hstack([from_below @ slab.up_through, slab.up_back + from_below @ out_below])
-    down = np.hstack(
-        [slab.down_back + from_above @ slab.up_through, slab.down_through @ slab.down_through + from_above @ out_below]
-    )
-    exits = np.concatenate([up, down])
-    exits /= exits.sum(1, keepdims=True)
-    exits[exits < _FLUSHED] = 0.0
-    return _split(exits, len(up))
-
-
-def _split(exits: np.ndarray, rising: int) -> _Slab:
-    return _Slab(exits[:rising, :rising], exits[:rising, rising:], exits[rising:, :rising], exits[rising:, rising:])
-
-
-def _visits(below: _Slab, above: _Slab) -> np.ndarray:
-    """How often a path rises through the height between two slabs in each state, before it leaves both."""
-    return _inverse(
-        above.up_back @ below.down_back, above.up_through.sum(1) + above.up_back @ below.down_through.sum(1)
-    )
+def _passed(below: _Slab, above: _Slab) -> tuple[np.ndarray, np.ndarray]:
+    """How often a path rises between two slabs in each state, and where it leaves both if it does not rise again."""
+    rising = len(above.up)
+    onward = above.up[:, rising:] @ below.down
+    returns, onward[:, :rising] = onward[:, :rising].copy(), above.up_through
+    return _inverse(returns, onward.sum(1)), onward
 
 
 def _inverse(moves: np.ndarray, leaving: np.ndarray) -> np.ndarray:
     """The time in each state before leaving. The diagonal comes from sums, and the transpose needs no pivoting."""
-    generator = -moves.T
-    np.fill_diagonal(generator, 0.0)
-    np.fill_diagonal(generator, leaving - generator.sum(0))
-    return np.linalg.inv(generator).T
+    generator = np.negative(moves, order="C")
+    diagonal = generator.reshape(-1)[:: len(moves) + 1]
+    diagonal[:] = 0.0
+    diagonal[:] = leaving - generator.sum(1)
+    return np.linalg.inv(generator.T).T
