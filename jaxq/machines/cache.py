@@ -115,7 +115,8 @@ def _setting() -> list[Any]:
     package, processor = Path(__file__).parents[1], platform.platform() + platform.node()
     with contextlib.suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
-        processor = next((line for line in lines if line.startswith(("flags", "Statistics"))), processor)
+        # The instruction sets, as x86 and ARM name them.
+        processor = next((line for line in lines if line.startswith(("flags", "Features"))), processor)
     devices = jax.local_devices()
     return [
         zlib.crc32(b"".join(path.read_bytes() for path in sorted(package.rglob("*.py")))),

@@ -12,6 +12,8 @@ from typing import TypeVar
 
 import jax
 
+from jaxq.context import set_to
+
 T = TypeVar("T")
 R = TypeVar("R")
 _is_over: contextvars.ContextVar[Callable[[], bool] | None] = contextvars.ContextVar("is_over", default=None)
@@ -51,12 +53,8 @@ def on_every_core(function: Callable[[T], R], items: Iterable[T], is_over: Calla
 @contextlib.contextmanager
 def on_a_core(is_over: Callable[[], bool]) -> Iterator[None]:
     """For one thread's share of some work."""
-    token = _is_over.set(is_over)
-    try:
-        with jax.enable_x64(True):
-            yield
-    finally:
-        _is_over.reset(token)
+    with set_to(_is_over, is_over), jax.enable_x64(True):
+        yield
 
 
 def is_on_a_core() -> bool:

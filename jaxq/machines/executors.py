@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxq import progress
+from jaxq.context import set_to
 from jaxq.errors import HostError, InputError
 from jaxq.machines.cores import on_a_core
 
@@ -49,11 +50,8 @@ def using(executor: Any) -> Iterator[None]:
     if not isinstance(executor, concurrent.futures.Executor):
         remedy = "Give a concurrent.futures.Executor, or distributed.Client(address)"
         raise InputError("executor", f"{reprlib.repr(executor)} is not one", remedy)
-    token = _in_use.set(_InUse(executor))
-    try:
+    with set_to(_in_use, _InUse(executor)):
         yield
-    finally:
-        _in_use.reset(token)
 
 
 @contextlib.contextmanager
