@@ -1,8 +1,9 @@
 """The stationary law of a large chain that moves only a short way at a time."""
 
+from __future__ import annotations
+
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
+import scipy
 
 from jaxq.errors import InputError
 from jaxq.solvers.effort import TURN, spend
@@ -11,9 +12,9 @@ _MOST_STORED = 5e7
 _MOST_OPERATIONS = 2e10
 
 
-def banded_stationary(moves: sparse.sparray | np.ndarray) -> np.ndarray:
+def banded_stationary(moves: scipy.sparse.sparray | np.ndarray) -> np.ndarray:
     """By Grassmann, Taksar and Heyman's method, which never subtracts. Transient states get 0."""
-    moves = sparse.csr_array(moves)
+    moves = scipy.sparse.csr_array(moves)
     moves.eliminate_zeros()
     kept = _closed_class(moves)
     if (size := len(kept)) < (states := moves.shape[0]):
@@ -41,13 +42,13 @@ def banded_stationary(moves: sparse.sparray | np.ndarray) -> np.ndarray:
     return np.bincount(kept, law / law.sum(), states)
 
 
-def _ends(moves: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+def _ends(moves: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """The row and the column of each stored entry."""
     return np.repeat(np.arange(moves.shape[0]), np.diff(moves.indptr)), moves.indices
 
 
-def _closed_class(moves: sparse.csr_array) -> np.ndarray:
-    classes, label = csgraph.connected_components(moves, connection="strong")
+def _closed_class(moves: scipy.sparse.csr_array) -> np.ndarray:
+    classes, label = scipy.sparse.csgraph.connected_components(moves, connection="strong")
     if classes == 1:
         return np.arange(len(label))
     source, target = (label[states] for states in _ends(moves))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from scipy import linalg
 
 from jaxq.errors import InputError
 from jaxq.kernels.sampler import hazard_of
@@ -39,7 +38,7 @@ def finite_buffer(queue: LindleyQueue, measure: Measure, span: float) -> tuple[n
     steps = _steps(queue, span, top)
     states, fall = np.arange(top + 1), steps.fall
     padded = np.concatenate([np.zeros(top), steps.exactly])
-    moves = linalg.toeplitz(padded[top + fall - states], padded[top + fall + states])
+    moves = scipy.linalg.toeplitz(padded[top + fall - states], padded[top + fall + states])
     moves[:, -1] += steps.above[fall + top - states]
     moves[:, 0] += np.cumsum(np.append(0.0, padded))[top + fall - states]
     law = np.asarray(stationary(moves, max(fall, 1))) if top else np.ones(1)

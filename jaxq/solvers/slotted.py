@@ -1,10 +1,12 @@
 """Slotted queues on a lattice, by the Markov chain of the backlog and the phase of the traffic."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from jaxq.errors import InputError
 from jaxq.kernels.sampler import hazard_of
@@ -26,7 +28,7 @@ UNSETTLED = 1e-40
 class _Step(NamedTuple):
     """One slot, over the states (backlog, phase): where each leads, and the mean number of cells that it loses."""
 
-    moves: sparse.csr_array
+    moves: scipy.sparse.csr_array
     lost: np.ndarray
 
 
@@ -67,7 +69,7 @@ def _step(chain: SlotChain, net: np.ndarray, top: int) -> _Step:
     backlog, size = np.arange(top + 1)[:, None], (top + 1) * chain.phases
     offered, source = backlog + net.astype(int), (backlog * chain.phases + chain.source).ravel()
     target = (np.clip(offered, 0, top) * chain.phases + chain.target).ravel()
-    moves = sparse.csr_array((np.tile(chain.chance, top + 1), (source, target)), (size, size))
+    moves = scipy.sparse.csr_array((np.tile(chain.chance, top + 1), (source, target)), (size, size))
     return _Step(moves, np.bincount(source, (chain.chance * np.maximum(offered - top, 0)).ravel(), size))
 
 
@@ -90,7 +92,7 @@ def _alternating(steps: list[_Step], periods: list[Distribution]) -> list[np.nda
     return laws
 
 
-def _slots_to_settle(moves: sparse.csr_array, period: Distribution) -> int:
+def _slots_to_settle(moves: scipy.sparse.csr_array, period: Distribution) -> int:
     """After how many slots either the chain no longer changes, or the period is over."""
     slots, power = 1, moves.toarray()
     while np.exp(-hazard_of(period, True, np.array([float(slots)]))[0]) > UNSETTLED / float(period.mean):
@@ -103,7 +105,7 @@ def _slots_to_settle(moves: sparse.csr_array, period: Distribution) -> int:
     return slots
 
 
-def _power_series(moves: sparse.csr_array, weights: np.ndarray) -> np.ndarray:
+def _power_series(moves: scipy.sparse.csr_array, weights: np.ndarray) -> np.ndarray:
     """Σ weights[n] · moves^n, by Paterson and Stockmeyer's method."""
     powers = [np.eye(moves.shape[0])]
     for _ in range(_POWERS):

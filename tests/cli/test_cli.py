@@ -183,6 +183,13 @@ def test_help_and_errors_in_arguments_do_not_import_jax(line, said):
     assert "jaxlib" not in result.stderr
 
 
+def test_the_main_verbs_do_not_import_what_only_some_questions_need():
+    code = "import sys, jaxq; jaxq.estimate, jaxq.dimension; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "jaxq.solvers.api" in loaded
+    assert not loaded & {"scipy.optimize", "scipy.sparse", "scipy.stats", "matplotlib", "polars"}
+
+
 def test_a_tandem_names_its_regime_and_its_nodes(run):
     scenario = EXAMPLES / "two_hops.toml"
     status, out, _ = run(f"asymptotic {scenario} --tail 20kB --json")

@@ -83,7 +83,8 @@ def traced_solution(axis: Axis, bracket: Bracket, start: Real = math.nan, close:
 @compiled
 def _first_trial(low: Real, high: Real, start: Real) -> _Trial:
     log_size = jnp.where((low < start) & (start < high), start, (low + high) / 2)
-    low, high = (end + jnp.zeros_like(log_size) for end in (low, high))
+    # A weak type would not outlast the next trial, which would compile again for what it returns.
+    log_size, low, high = (own + jnp.zeros(log_size.shape, log_size.dtype) for own in (log_size, low, high))
     return _Trial(log_size, Bracket(low, high), jnp.zeros((), jnp.int32), jnp.zeros((), bool))
 
 

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from jaxq.kernels.sampler import hazard_of
 from jaxq.model import Measure, ServerPool
@@ -76,7 +77,7 @@ def with_renewal_arrivals(pool: ServerPool, measure: Measure, order: int) -> np.
         kept, gone = log_transforms(servers * rate * special.expit(log_odds))
         return gone - kept - log_odds
 
-    free = special.expit(optimize.brentq(surplus, -28, 700, xtol=1e-13))
+    free = special.expit(scipy.optimize.brentq(surplus, -28, 700, xtol=1e-13))
     kept, gone = np.array([log_transforms(count * rate) for count in counts]).T
     above, below = servers * np.exp(gone) - counts, servers * free - counts
     above[-1] = -servers * math.exp(kept[-1])

@@ -9,7 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from jaxq.errors import InputError
 from jaxq.model import ServerPool
@@ -64,7 +64,7 @@ def solve(pool: ServerPool, measure: Any) -> np.ndarray:
         own = pool.speed * (service.moves - np.diag(service.moves.sum(1) + service.exits))
         ageing = np.block([[ageing, np.outer(ends, service.first)], [np.zeros((len(own), len(ageing))), own]])
         first, last = np.append(first, masses[:-1].sum() * service.first), np.append(last, np.ones(len(own)))
-    return np.array([first @ linalg.expm(ageing * time) @ last for time in np.atleast_1d(measure.time)]) / total
+    return np.array([first @ scipy.linalg.expm(ageing * time) @ last for time in np.atleast_1d(measure.time)]) / total
 
 
 def _service_of(erlangs: list[tuple[float, int, float]]) -> _Service:
