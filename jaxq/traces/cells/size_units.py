@@ -13,7 +13,6 @@ _NUMBER = r"\d[\d.]{0,15}(?:e\d\d?)?"
 _FACTORS = re.compile(rf"(?<![\w.])({_NUMBER})\s?\*|([*/\u00d7])\s?({_NUMBER})(?![\w.]|\s?[a-z])")
 # Any other factor, such as one for growth, is part of the traffic.
 _CONVERSIONS = {8, 60, 3600, 86_400, 125, 125_000, 1e3, 1e6, 1e9, 2**10, 2**20, 2**30}
-_WINDOW = {"ms": 1e-3, "s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 
 
 class SizeUnit(NamedTuple):
@@ -78,5 +77,5 @@ def window_in(title: str) -> tuple[float, bool]:
     found = re.search(r"(\w+)\s*\([^()\[]*\[((?:\d{1,6}(?:ms|[smhdw]))+)", titles.without_labels(title))
     if not found or found[1] in ("irate", "idelta"):
         return 0.0, False
-    seconds = sum(int(count) * _WINDOW[unit] for count, unit in re.findall(r"(\d+)(ms|[smhdw])", found[2]))
+    seconds = sum(int(count) * titles.SECONDS[unit] for count, unit in re.findall(r"(\d+)(ms|[smhdw])", found[2]))
     return seconds, seconds > 0 and found[1] in ("increase", "delta", "sum_over_time", "count_over_time")

@@ -28,7 +28,7 @@ _PERIOD = re.compile(
     r"(ms|s|m|h|d|sec(?:ond)?s?|min(?:ute)?s?|hrs?|hours?|days?|weeks?)(?![a-z])",
     re.IGNORECASE,
 )
-_SECONDS = {"ms": 1e-3, "s": 1.0, "m": 60.0, "h": 3600.0, "d": 86_400.0, "w": 604_800.0}
+SECONDS = {"ms": 1e-3, "s": 1.0, "m": 60.0, "h": 3600.0, "d": 86_400.0, "w": 604_800.0}
 _COUNTER = re.compile(
     r"_\w+_(total|sum|count|bucket)$|(?<![a-z])(counter|cumulative|cum|running.total)(?![a-z])|if(hc)?(in|out)[a-z]+",
     re.IGNORECASE,
@@ -66,8 +66,8 @@ def period_in(title: str) -> tuple[str, float] | None:
     """Words such as "/h" or "per 5 min", and their seconds."""
     if found := _PERIOD.search(title[:_LONGEST]):
         unit = found[2].lower()
-        return found[0], (int(found[1] or 1) or 1) * _SECONDS.get(unit, _SECONDS[unit[0]])
-    return next(((word, _SECONDS[word[2]]) for word in words_of(title) if word in ("rpm", "qpm", "rph", "cph")), None)
+        return found[0], (int(found[1] or 1) or 1) * SECONDS.get(unit, SECONDS[unit[0]])
+    return next(((word, SECONDS[word[2]]) for word in words_of(title) if word in ("rpm", "qpm", "rph", "cph")), None)
 
 
 def unit_in(title: str, *wanted: Dimension) -> tuple[str, float, Dimension] | None:
