@@ -6,6 +6,9 @@ import pytest
 from helpers import assert_agrees, near, sampled
 
 import jaxq as jq
+from jaxq.estimation.pools.problem import pool_problem
+from jaxq.estimation.pools.search import longest_stretch
+from jaxq.model import checked_question
 
 ONE, TWO = jq.Exponential(mean=1), jq.Exponential(mean=2)
 CENTRE = jq.ServerPool(2.8, ONE, 4)
@@ -30,6 +33,16 @@ def test_a_surge_is_estimated_and_named():
     found = sampled(CENTRE, jq.Wait(16))
     assert_agrees(found, jq.exact(CENTRE, jq.Wait(16)).value)
     assert (found.modes[0].causes[0].kind, found.modes[0].share) == ("surge", near(1, 0.05))
+
+
+@pytest.mark.parametrize(("servers", "load", "wait"), [(1000, 0.954, 0.4), (10_000, 0.98, 0.08)])
+def test_the_search_finds_the_surge_of_a_large_pool(servers, load, wait, x64):
+    """The queue grows to servers · wait, with the rates of arrival and of service swapped."""
+    pool, measure = checked_question(jq.ServerPool(load * servers, ONE, servers), jq.Wait(wait))
+    modes = pool_problem(pool, measure, longest_stretch(pool, measure)).modes
+    likeliest = max(filter(None, modes), key=lambda mode: mode.rough)
+    assert 0.5 < likeliest.window.time / (wait / (1 - load)) < 2
+    assert 0.1 < likeliest.rough / jq.exact(pool, measure).value < 20
 
 
 @pytest.mark.slow

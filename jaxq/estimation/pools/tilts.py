@@ -22,6 +22,9 @@ from jaxq.model import Cause, Distribution, ServerPool
 _HALVINGS, _LARGEST_LOG = 17, 60.0
 # A job counts as long if it takes this many mean times, and this share of the stretch.
 _LONG, _OF_STRETCH = 8.0, 0.3
+# A span may be many service times long, and then only its youngest jobs are still in service. So its nodes crowd there.
+_ROOTS, _WEIGHTS = special.roots_sh_legendre(6)
+_NODES, _NODE_WEIGHTS = _ROOTS**3, 3 * _ROOTS**2 * _WEIGHTS
 
 
 class Goal(NamedTuple):
@@ -90,7 +93,7 @@ class History:
         self.chance, self._size, self._width = (
             np.vstack([np.tile(own, (len(self.ages) - 1, 1)), last]) for own, last in zip(later, first, strict=True)
         )
-        self._age, self._span = np.append((self.ages[:-1] + self.ages[1:]) / 2, self.ages[-1]), np.diff(self.ages)
+        self._span = np.diff(self.ages)
         self.first_mean, self.gaps = float(self.pool.mean_rate) / usual_speed(self.pool), Cells.of(self.pool._gaps)
 
     def tilts(self, goal: Goal, start: float, kinds: Sequence[tuple[float, float | None]]) -> list[PoolTilt]:
@@ -115,7 +118,7 @@ class History:
         def logs_at(theta: np.ndarray) -> np.ndarray:
             logs = np.minimum(theta * counted + fixed, _LARGEST_LOG)
             if goal.same_number:
-                logs -= np.log((self.chance * np.exp(logs)).sum(-1, keepdims=True)) * (self._age < start)[:, None]
+                logs -= np.log((self.chance * np.exp(logs)).sum(-1, keepdims=True)) * (self.ages < start)[:, None]
             return logs
 
         theta = _least(
@@ -170,17 +173,22 @@ class History:
         return logs - logs[0], tilts, 1 / np.maximum(special.softmax(terms, axis=1) @ self.gaps.value, 1e-9 / tilts[1])
 
     def _parts(self, goal: Goal, start: float) -> tuple[np.ndarray, ...]:
-        """What a job supplies, whether it remains at the end, whether it is queued at 0, and whether it is patient."""
-        pool, age = self.pool, self._age[:, None]
+        """What a job supplies, whether it remains at the end, whether it is queued at 0, and whether it is patient.
+
+        Each is a mean over the span. Its error counts once for each server, so the middle of the span would not do.
+        """
+        pool, span = self.pool, np.append(self._span, 0.0)[:, None]
+        age = self.ages[:, None] + _NODES[:, None, None] * span
         wait = (goal.end + goal.rise * start) * np.maximum(start - age, 0.0) / (start or 1.0)
         per_size = 1 / np.where(age < start, float(pool._full_speed), goal.speed)
         begins, ends = wait - age, wait - age + self._size * per_size
         stays = np.exp(-hazard_of(pool.patience, False, wait * (1 - 1e-9))) if pool.patience else 1.0 + 0 * wait
         supplied = np.maximum(np.minimum(ends, goal.end) - np.maximum(begins, -start), 0.0)
         # The jobs of a cell end at different times.
-        spread = self._width * per_size + np.append(self._span, 0.0)[:, None] + 1e-12 * self.ages[1]
+        spread = self._width * per_size + _NODE_WEIGHTS[:, None, None] * span + 1e-12 * self.ages[1]
         remains = np.clip(0.5 + (ends - goal.end) / spread, 0.0, 1.0)
-        return stays * supplied, stays * remains, stays * (begins > 0) + 0 * ends, stays
+        parts = stays * supplied, stays * remains, stays * (begins > 0) + 0 * ends, stays
+        return tuple(np.einsum("n,nsc->sc", _NODE_WEIGHTS, own) for own in parts)
 
 
 def usual_speed(pool: ServerPool) -> float:
