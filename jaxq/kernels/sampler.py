@@ -16,12 +16,13 @@ from jaxq.errors import InputError
 from jaxq.model import Distribution
 from jaxq.numerics.compiling import compiled
 from jaxq.numerics.tracing import numbers_for
+from jaxq.numerics.xla import on_cpu
 
 # Draws are float32, and are held below this so that they stay finite.
 LARGEST_DRAW = 1e36
 _KNOTS = 4096
-# A guide has so many cells. If none holds more than a few knots, a search is four steps and not twelve.
-_CELLS, _FEW = 32_768, 16
+# A guide has so many cells that most hold one knot or none.
+_CELLS = 32_768
 _LARGEST_HAZARD = 200.0
 # Closest where the mass is, so that the mean is right to about 1e-5.
 _FIXED_HAZARDS = np.concatenate(
@@ -56,14 +57,14 @@ class Axis(eqx.Module):
     """Rising knots with a guide to them (Chen and Asau, 1974).
 
     The bits of a float32 rise with it, so less the `lowest` and shifted they number cells of about equal ratio. The
-    `guide` has the last knot below each cell, and the one that is sought is among the `reach` from there on.
+    `guide` has the last knot below each cell, and the one that is sought is within so many `halvings` of it.
     """
 
     knots: Array | np.ndarray
     guide: Array | np.ndarray
     lowest: Array | np.int32
     shift: Array | np.int32
-    reach: int = eqx.field(static=True)
+    halvings: Array | np.int32
 
     @classmethod
     def of(cls, knots: np.ndarray) -> "Axis":
@@ -72,17 +73,29 @@ class Axis(eqx.Module):
         shift = (int(bits[-1] - lowest) // (_CELLS - 1)).bit_length()
         guide = np.maximum(np.searchsorted(bits, lowest + (np.arange(_CELLS + 1) << shift)) - 1, 0)
         guide[0] = max(np.count_nonzero(bits == 0) - 1, 0)
-        reach = _FEW if np.diff(guide).max() < _FEW else _KNOTS
-        padded = np.pad(bits, (0, _KNOTS + _FEW - len(bits)), "edge").astype(np.int32).view(np.float32)
-        return cls(padded, guide[:-1].astype(np.int16), np.int32(lowest), np.int32(shift), reach)
+        halvings = int(np.diff(guide).max()).bit_length()
+        padded = np.pad(bits, (0, _KNOTS + 1 - len(bits)), "edge").astype(np.int32).view(np.float32)
+        return cls(padded, guide[:-1].astype(np.int16), *np.array([lowest, shift, halvings], np.int32))
+
+    @classmethod
+    def unguided(cls, knots: Array) -> "Axis":
+        """For a full table of traced knots."""
+        numbers = np.array([0, 0, (_KNOTS - 1).bit_length()], np.int32)
+        return cls(jnp.pad(knots.astype(jnp.float32), (0, 1), "edge"), np.zeros(1, np.int16), *numbers)
 
     def cell(self, x: Array) -> Array:
         """The last knot that is at most x, or the first."""
-        first = jnp.zeros(x.shape, jnp.int32)
-        if self.reach < _KNOTS:
-            bits = jnp.maximum(lax.bitcast_convert_type(x, jnp.int32), self.lowest)
-            first = look_up(self.guide, jnp.minimum((bits - self.lowest) >> self.shift, _CELLS - 1)).astype(jnp.int32)
-        return jnp.minimum(last_knot_below(x, self.knots, first, self.reach), _KNOTS + _FEW - 2)
+        if not on_cpu():
+            return last_knot_below(x, self.knots, jnp.zeros(x.shape, jnp.int32), _KNOTS)
+
+        def halved(turn: Array, index: Array) -> Array:
+            stride = jnp.minimum(1 << (self.halvings - 1 - turn), _KNOTS - 1 - index)
+            return _farther(x, self.knots, index, stride)
+
+        bits = jnp.maximum(lax.bitcast_convert_type(x, jnp.int32), self.lowest)
+        first = look_up(self.guide, jnp.minimum((bits - self.lowest) >> self.shift, len(self.guide) - 1))
+        # Unrolled, each look would be a loop of its own that works out all the strides before it again.
+        return lax.fori_loop(np.int32(0), self.halvings, halved, first.astype(jnp.int32))
 
 
 class Table(Sampler):
@@ -139,8 +152,7 @@ def traced_sampler(law: Distribution, excess: bool = False) -> Sampler:
     between = jnp.geomspace(jnp.maximum(above[0], 1e-9 * law.mean), above[-1], _KNOTS - 2 * len(above) - 1)
     values = jnp.sort(jnp.concatenate([jnp.zeros(1), below, above, between]))
     hazards = lax.cummax(jnp.clip(_hazard(law, excess, values), 0.0, _LARGEST_HAZARD))
-    knots = (jnp.pad(own.astype(jnp.float32), (0, _FEW), "edge") for own in (hazards, values))
-    return Table(*(Axis(own, np.zeros(1, np.int16), np.int32(0), np.int32(0), _KNOTS) for own in knots))
+    return Table(Axis.unguided(hazards), Axis.unguided(values))
 
 
 @functools.lru_cache(maxsize=256)
@@ -227,10 +239,14 @@ def last_knot_below(x: Array, knots: Array | np.ndarray, first: Array, count: in
     """
     index = first
     while count := count // 2:
-        # The sign bit as a mask. A comparison would be compiled to a branch, which goes wrong half the time.
-        is_short = lax.bitcast_convert_type(x - look_up(knots, index + count), jnp.int32) >> 31
-        index += count & ~is_short
+        index = _farther(x, knots, index, count)
     return index
+
+
+def _farther(x: Array, knots: Array | np.ndarray, index: Array, stride: Any) -> Array:
+    # The sign bit as a mask. A comparison would be compiled to a branch, which goes wrong half the time.
+    is_short = lax.bitcast_convert_type(x - look_up(knots, index + stride), jnp.int32) >> 31
+    return index + (stride & ~is_short)
 
 
 def choice_tables(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import jaxq as jq
 from jaxq.kernels import bits
-from jaxq.kernels.sampler import sampler
+from jaxq.kernels.sampler import Axis, sampler
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -127,3 +127,10 @@ def test_gradients_are_finite_at_every_scale(law, is_double):
         gradient = jax.vmap(jax.grad(lambda law, x: law.log_excess_survival(x), argnums=(0, 1)), in_axes=(None, 0))
         leaves = jax.tree.leaves(jax.jit(gradient)(law, jnp.array([0, 1e-9, 0.5, 2, 1e3, 1e9])))
     assert all(np.isfinite(leaf).all() for leaf in leaves)
+
+
+@pytest.mark.parametrize("crowd", [1, 16, 40, 4000])
+def test_a_table_is_searched_right_where_its_knots_crowd_into_one_cell(crowd):
+    knots = np.sort(np.concatenate([[0], np.geomspace(1e-12, 200, 90), 9 + 1e-6 * np.arange(crowd)])).astype(np.float32)
+    probes = np.concatenate([knots[:-1], np.nextafter(knots[1:], np.float32(0))])
+    assert np.array_equal(Axis.of(knots).cell(probes), np.searchsorted(knots, probes, "right") - 1)
