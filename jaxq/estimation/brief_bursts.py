@@ -17,7 +17,7 @@ from jaxq.errors import InputError
 from jaxq.kernels.sampler import hazard_of
 from jaxq.model import DBMAP, Traffic
 from jaxq.solvers.modulation import in_continuous_time
-from jaxq.solvers.phase_type import slot_chances
+from jaxq.solvers.phase_type import chances_after
 
 # The tables of a chain's tilts grow with the square of its states.
 _MOST_STATES = 64
@@ -74,5 +74,5 @@ def _chain_of(part: Traffic) -> SlotStarts | None:
         with contextlib.suppress(InputError):
             moves, rates = in_continuous_time(part, _NEGLIGIBLE)
             if len(rates) <= _MOST_STATES and len(amounts := np.unique(rates)) > 1:
-                return SlotStarts(slot_chances(moves) * (rates == amounts[:, None, None]), amounts)
+                return SlotStarts(chances_after(moves, 1.0) * (rates == amounts[:, None, None]), amounts)
     return None

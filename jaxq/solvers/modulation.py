@@ -10,7 +10,7 @@ import scipy
 
 from jaxq.model import DBMAP, Bursts, Constant, Flows, MarkovFluid, OnOff, Registry, SemiMarkov, Traffic
 from jaxq.solvers.effort import spend
-from jaxq.solvers.phase_type import MOST_STATES, FluidChain, check_states, flow_chain, slot_chances, source_chain
+from jaxq.solvers.phase_type import MOST_STATES, FluidChain, chances_after, check_states, flow_chain, source_chain
 
 _MOST_MOVES = 2_000_000
 
@@ -60,7 +60,7 @@ def _observed(part: Traffic, negligible: float) -> SlotChain:
     """A slot gets the rate that holds at its start."""
     moves, rates = in_continuous_time(part, negligible)
     spend(60 * len(rates) ** 3)
-    source, target = where = np.nonzero(chances := slot_chances(moves))
+    source, target = where = np.nonzero(chances := chances_after(moves, 1.0))
     return SlotChain(len(rates), source, target, rates[source], chances[where])
 
 

@@ -65,11 +65,11 @@ def flow_chain(arrival_rate: float, duration: Distribution, rate: float, negligi
     return _counted(np.eye(len(moves), dtype=int)[0], moves, np.append(0.0, np.full(len(means), rate)), is_kept)
 
 
-def slot_chances(moves: np.ndarray) -> np.ndarray:
-    """The chain's moves in one unit of time. Uniformisation never subtracts, so the smallest keep their digits."""
+def chances_after(moves: np.ndarray, time: float) -> np.ndarray:
+    """Where the chain is after some `time`. Uniformisation never subtracts, so the smallest keep their digits."""
     leaving = moves.sum(1)
-    doublings = max(math.ceil(math.log2(2 * leaving.max())), 0)
-    step = (moves + np.diag(leaving.max() - leaving)) / 2**doublings
+    doublings = math.ceil(math.log2(max(2 * time * leaving.max(), 1.0)))
+    step = (moves + np.diag(leaving.max() - leaving)) * (time / 2**doublings)
     chances = term = np.eye(len(moves))
     for order in range(1, 30):
         chances = chances + (term := term @ step / order)

@@ -6,6 +6,7 @@ probabilities, and a thick one is a thin one doubled many times. Unlike eigenvec
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from jaxq.model import Link, Measure
 from jaxq.solvers.banded import banded_stationary
 from jaxq.solvers.effort import TURN, spend
-from jaxq.solvers.phase_type import FluidChain
+from jaxq.solvers.phase_type import FluidChain, chances_after
 
 # The first slab is so thin that the chain moves this often on the way through. The error goes with its square.
 _THIN = 2.0**-15
@@ -44,6 +45,13 @@ class _Slab(NamedTuple):
         return self.down[:, len(self.up) :]
 
 
+class _Passage(NamedTuple):
+    """From height 0: the chance that a path in each rising state gets to the level, and where a falling one returns."""
+
+    succeeds: np.ndarray
+    returns: np.ndarray
+
+
 def solve(queue: Link, measure: Measure, chain: FluidChain) -> np.ndarray:
     """The measure at each level."""
     size = len(chain.rates)
@@ -62,16 +70,33 @@ def solve(queue: Link, measure: Measure, chain: FluidChain) -> np.ndarray:
     moves = moves / np.abs(slope[: len(moves), None])
 
     moves -= np.diag(np.diag(moves))
-    thin = _THIN / moves.sum(1).max()
-    slab = functools.lru_cache(2)(functools.partial(_slab, moves, rising, thin))
-    # Doubling on from a slab that a level needs anyway.
-    bottomless = _doubled(slab(max(levels[0], thin)), _ENDLESS) if queue.buffer == math.inf else None
-    values = []
+    passages = (
+        _bottomless(moves, rising, levels)
+        if queue.buffer == math.inf
+        else _between(moves, rising, levels, queue.buffer)
+    )
+    return np.array([start @ np.append(succeeds, returns @ succeeds) for succeeds, returns in passages])
+
+
+def _between(moves: np.ndarray, rising: int, levels: np.ndarray, buffer: float) -> Iterator[_Passage]:
+    slab = functools.partial(_slab, moves, rising, _THIN / moves.sum(1).max())
     for level in levels:
-        below, above = bottomless or slab(queue.buffer - level), slab(level)
-        succeeds = _passed(below, above)[0] @ above.up_through.sum(1)
-        values.append(start @ np.append(succeeds, below.down_back @ succeeds))
-    return np.array(values)
+        below, above = slab(buffer - level), slab(level)
+        yield _Passage(_passed(below, above)[0] @ above.up_through.sum(1), below.down_back)
+
+
+def _bottomless(moves: np.ndarray, rising: int, levels: np.ndarray) -> Iterator[_Passage]:
+    """The state at each new high is a Markov chain, which ends when the path falls for good (Asmussen, 1995).
+
+    The trapezoid rule keeps the invariant subspaces, so for a slab with no bottom it is exact at any step.
+    """
+    step = 1 / moves.sum(1).max()
+    below = _doubled(_slab(moves, rising, step, step), _ENDLESS)
+    ladder, falling = np.zeros((rising + 1, rising + 1)), moves[:rising, rising:]
+    ladder[:-1, :-1] = moves[:rising, :rising] + falling @ below.down_back
+    ladder[:-1, -1] = falling @ below.down_through.sum(1)
+    for level in levels:
+        yield _Passage(chances_after(ladder, level)[:-1, :-1].sum(1), below.down_back)
 
 
 def _without_level_states(moves: np.ndarray, start: np.ndarray, moving: int) -> tuple[np.ndarray, np.ndarray]:

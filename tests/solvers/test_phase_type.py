@@ -8,7 +8,7 @@ from scipy import linalg
 import jaxq as jq
 from jaxq.solvers import slabs
 from jaxq.solvers.modulation import fluid_chain
-from jaxq.solvers.phase_type import slot_chances
+from jaxq.solvers.phase_type import chances_after
 
 E = jq.Exponential
 LAWS = [
@@ -46,7 +46,7 @@ def test_forward_simulation_agrees(kind):
 
 def test_a_slot_is_the_matrix_exponential():
     moves = np.array([[0, 40, 0], [3, 0, 1e-12], [0.01, 0, 0]])
-    assert slot_chances(moves) == near(linalg.expm(moves - np.diag(moves.sum(1))), rel=1e-6)
+    assert chances_after(moves, 1.0) == near(linalg.expm(moves - np.diag(moves.sum(1))), rel=1e-6)
 
 
 def test_too_many_stages_are_refused():
