@@ -7,12 +7,13 @@ import re
 import jax
 import numpy as np
 import pytest
-from helpers import assert_agrees, near, pareto_sources, sampled
+from helpers import assert_agrees, exponential_sources, near, pareto_sources, sampled
 
 import jaxq as jq
 from jaxq.estimation.api import checked_rule, checked_run
 from jaxq.estimation.driver import Driver
-from jaxq.estimation.methods import base
+from jaxq.estimation.methods import base, cross_entropy
+from jaxq.estimation.methods.sampling import sample
 from jaxq.estimation.methods.stopping import Rounds
 from jaxq.estimation.modes.lower_bound import lower_bound
 from jaxq.estimation.queues.problem import TunableProblem
@@ -131,6 +132,18 @@ def test_with_no_path_there_are_only_bounds(monkeypatch):
     assert (found.method, found.reliable, found.value) == ("bounds", False, found.high)
     assert 0 < found.low < jq.exact(link, jq.Loss()).value < found.high < 0.1
     assert re.fullmatch(r"between \S+ and \S+ NOT RELIABLE\. .* max_seconds of [\d,]+ would probably do.*", str(found))
+
+
+def test_one_batch_of_tuning_narrows_the_bounds_on_both_sides(monkeypatch):
+    def only_one_batch(*arguments, **named):
+        yield next(sample(*arguments, **named))
+        raise OutOfTime
+
+    monkeypatch.setattr(cross_entropy, "sample", only_one_batch)
+    link = jq.FluidQueue(exponential_sources(), 10, 10)
+    found, truth = stopped_early(link), jq.exact(link, jq.Loss()).value
+    assert (found.method, found.reliable) == ("bounds", False)
+    assert truth / 20 < found.low < truth < found.high < 20 * truth
 
 
 def test_a_typical_path_climbs_at_the_rate_of_its_bursts(x64):

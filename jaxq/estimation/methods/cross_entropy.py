@@ -61,7 +61,6 @@ def multilevel(
             stage.pilot.effective_number >= _LEAST_FROM_THEORY
             and modes[0].rough * scale < _OVERRATED * stage.pilot.mean
         ):
-            problem.pilots[asked[0].level] = stage.pilot
             return _climbed(problem, asked[1:], [stage], run)
     # Where the components do badly, the search has misjudged the modes. Low levels show them with no help from it.
     return _climbed(problem, ladder, [], run)
@@ -73,7 +72,6 @@ def _climbed(problem: TunableProblem, ladder: list[Barriers], stages: list[Stage
         stages.append(
             tune(problem, barriers, start, run, _ENOUGH_TO_FINISH if barriers is ladder[-1] else ENOUGH_TO_RISE)
         )
-        problem.pilots[barriers.level] = stages[-1].pilot
     return stages
 
 
@@ -95,6 +93,7 @@ def tune(
             restored_moments(state["pilot"]),
             state["events_per_path"],
         )
+        problem.pilots[barriers] = pilot
     else:
         tuned, pilot, cost = _refitted(problem, barriers, tuned, defensive, run, enough, rounds)
         saved.keep(
@@ -119,6 +118,9 @@ def _refitted(
         proposal = _defended(problem, tuned, defensive) if tuned else defensive
         for (found,) in sample(problem, [barriers], proposal, _BATCHES, run, sums=[TemperedStatistics()], stats=True):
             pilot, sums = pilot.merge(found.sums.weights), sums.merge(found.sums)
+            problem.pilots[barriers] = min(
+                pilot, problem.pilots.get(barriers, pilot), key=lambda own: own.relative_error
+            )
         if pilot.largest[-2] > 0:
             tuned = cross_entropy_update(sums.tempered, problem.walk.rows, problem.family)
         if (number := number + pilot.effective_number) >= enough:

@@ -30,11 +30,16 @@ def bounded(task: Task, barriers: Barriers) -> Estimate:
         if not (proven := bounds(queue, measure)).asymptotic:
             at = np.argmax(np.ravel(measure._level(queue)) == barriers.level)
             low, high = max(low, float(np.ravel(proven.low)[at])), min(high, float(np.ravel(proven.high)[at]))
-    if barriers.depth == 0:
-        # Each level of the tuning is then a buffer no larger, which overflows no less.
-        known = (own for own in pilots.values() if own.effective_number > _LEAST_NUMBER)
-        high = max(min([high, *(_MARGIN * own.mean * math.exp(_MARGIN * own.relative_error) for own in known)]), low)
+    for at, pilot in pilots.items():
+        if pilot.effective_number > _LEAST_NUMBER:
+            margin = _MARGIN * math.exp(_MARGIN * pilot.relative_error)
+            # A stratum at this level is a part of the answer, and a buffer that is no larger overflows no less.
+            if at.level == barriers.level and at.depth <= barriers.depth:
+                low = max(low, min(pilot.mean / margin, high))
+            if at == barriers or barriers.depth == 0:
+                high = min(high, max(pilot.mean * margin, low))
     # The cost of a path grows about as its level does.
-    longer = max(barriers.level / max(pilots), 1.0) if any(pilots) else _AFTER_TUNING
+    reached = max((at.level for at in pilots), default=0.0)
+    longer = max(barriers.level / reached, 1.0) if reached else _AFTER_TUNING
     notes = _NO_PATH, *ran_out(task.run.seconds * _AFTER_TUNING * longer)
     return Estimate(value=high, low=low, high=high, std_error=high, reliable=False, notes=notes, method="bounds")
