@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from calibration_cases import FAMILIES
 from harness import CORES
-from random_models import random_case, random_pool
+from random_models import random_case, random_outage, random_pool
 
 import jaxq as jq
 
@@ -52,11 +52,11 @@ def study(family, place, seeds, max_seconds):
     )
 
 
-def study_at_random(seed, max_seconds, are_pools, words):
+def study_at_random(seed, max_seconds, draw, words):
     if seed % 50 < CORES:
         # Each model compiles its own kernels, which would fill the memory.
         jax.clear_caches()
-    queue, measure, truth = (random_pool if are_pools else random_case)(seed)
+    queue, measure, truth = draw(seed)
     if words and not any(word in type(queue).__name__ for word in words):
         return None
     run = jq.estimate(queue, measure, method="sampling", seed=seed, max_seconds=max_seconds)
@@ -81,7 +81,7 @@ def listed(pool, options):
 def at_random(pool, options):
     seeds = range(options.seed, options.seed + options.random)
     jobs = {
-        pool.submit(study_at_random, seed, options.max_seconds, options.pools, options.words): seed for seed in seeds
+        pool.submit(study_at_random, seed, options.max_seconds, options.draw, options.words): seed for seed in seeds
     }
     return (
         (job.result()[0], jobs[job], job.result()[1]) for job in concurrent.futures.as_completed(jobs) if job.result()
@@ -92,7 +92,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help="only the cases that have one of these in their name or family")
     parser.add_argument("--random", type=int, help="so many models drawn at random, in place of the listed cases")
-    parser.add_argument("--pools", action="store_true", help="draw pools of servers, in place of other queues")
+    for name, draw in (("pools", random_pool), ("outages", random_outage)):
+        parser.add_argument(f"--{name}", dest="draw", action="store_const", const=draw, help=f"draw only {name}")
+    parser.set_defaults(draw=random_case)
     parser.add_argument("--runs", type=int, default=35, help="for each listed case")
     parser.add_argument("--seed", type=int, default=60_000, help="the first; no two runs share one")
     parser.add_argument("--max-seconds", type=float, default=120, help="for each run, which has one core")

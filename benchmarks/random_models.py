@@ -102,6 +102,15 @@ class Draws:
         capacity = float(f"{float(traffic.mean_rate) / self.load():.4g}")
         return lambda buffer: jq.FluidQueue(traffic, capacity, buffer), 1e4
 
+    def outages(self):
+        """The capacity falls to a part of itself, and from there now and then to next to nothing."""
+        traffic, moves = self.everyday(1.0)[0], np.zeros((3, 3))
+        moves[1, 0], moves[2, 1] = self.log(0.02, 3), self.log(0.02, 3)
+        moves[0, 1], moves[1, 2] = moves[1, 0] * self.log(1e-5, 0.3), moves[2, 1] * self.log(1e-5, 0.3)
+        rates = float(traffic.mean_rate) / self.random.uniform(0.1, 0.7) * np.array([1, self.log(0.3, 0.9), 0.001])
+        capacity = jq.MarkovFluid(generator=moves - np.diag(moves.sum(1)), rates=rates)
+        return lambda buffer: jq.FluidQueue(traffic, capacity, buffer), 1e3
+
     def slotted(self):
         mean, count = self.log(1.2, 5), self.whole(2, 8)
         sources = jq.OnOff(jq.Geometric(mean=mean), jq.Geometric(mean=mean * self.log(1, 10)), 1, count)
@@ -153,12 +162,18 @@ def random_pool(seed):
 
 
 def random_case(seed):
-    """Models are drawn until one has a level at which the answer is in range."""
     draws = Draws(seed)
-    family, is_finite = (
-        draws.pick(draws.link, draws.link, draws.link, draws.slotted, draws.lindley),
-        draws.pick(1, 1, 0),
-    )
+    return _in_range(draws, draws.pick(draws.link, draws.link, draws.link, draws.slotted, draws.lindley))
+
+
+def random_outage(seed):
+    draws = Draws(seed)
+    return _in_range(draws, draws.outages)
+
+
+def _in_range(draws, family):
+    """Models are drawn until one has a level at which the answer is in range."""
+    is_finite = draws.pick(1, 1, 0)
     while True:
         with contextlib.suppress(jq.InputError), effort.limited_to(_MOST_OPERATIONS):
             with_buffer, largest = family()

@@ -114,3 +114,13 @@ def metastable_sets(moves: np.ndarray, weights: np.ndarray) -> list[tuple[int, .
         return float(weights[own] @ np.delete(moves[own], own, axis=1).sum(1) / (weights[own].sum() + 1e-300))
 
     return sorted(found, key=lambda states: (leak(states), states))
+
+
+def rare_sets(moves: np.ndarray, law: np.ndarray) -> list[tuple[int, ...]]:
+    """The connected sets of several states among the rarest, which together hold under half of the time."""
+    from scipy.sparse import csgraph
+
+    rare = np.sort(np.argsort(law)[np.cumsum(np.sort(law)) < 0.5])
+    count, labels = csgraph.connected_components(moves[np.ix_(rare, rare)] > 0, connection="strong")
+    found = (rare[labels == label] for label in range(count))
+    return [tuple(own.tolist()) for own in found if len(own) > 1 and law[own].all()]

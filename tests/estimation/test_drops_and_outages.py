@@ -66,6 +66,28 @@ def test_outages_are_sampled_named_and_sized():
     assert 0.7e-9 < jq.exact(design, jq.Loss()).value <= 1e-9
 
 
+def lines(failing, mending, rates):
+    """Each of three states leads only to its neighbours."""
+    moves = np.diag(failing, 1) + np.diag(mending, -1)
+    return jq.MarkovFluid(moves - np.diag(moves.sum(1)), rates)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "link",
+    [
+        jq.FluidQueue(exponential_sources(4, 1, 1), lines([1e-4, 4e-5], [0.25, 0.5], [5, 2.4, 0.01]), 20),
+        jq.FluidQueue(exponential_sources(4, 2.2, 3.4), lines([1.5e-6, 0.03], [0.1, 1.8], [2.55, 1.58, 0.003]), 30),
+    ],
+    ids=["the sources finish what an outage began", "the sources overflow with no outage"],
+)
+def test_a_tenth_of_the_answer_beside_an_outage_is_not_missed(link):
+    """One run may miss it by chance. A proposal that lacks it misses it in most, and with a narrow interval."""
+    truth, runs = jq.exact(link, jq.Loss()).value, [sampled(link, jq.Loss(), seed=seed) for seed in range(10)]
+    for run in runs:
+        assert_agrees(run, truth)
+
+
 @pytest.mark.parametrize(
     ("call", "field"),
     [

@@ -129,6 +129,7 @@ def _refitted(
 
 
 def _defended(problem: TunableProblem, tuned: MixtureProposal, defensive: MixtureProposal) -> MixtureProposal:
-    if np.any((companion := problem.family.defensive(tuned.params[0])) != tuned.params[0]):
-        tuned = mix((1 - _COMPANION_SHARE, tuned), (_COMPANION_SHARE, single(tuned.factors[0], companion)))
+    if np.any((companions := problem.family.defensive(tuned.params[0])) != tuned.params):
+        shared = ((_COMPANION_SHARE / math.sqrt(len(companions)), single(tuned.factors[0], own)) for own in companions)
+        tuned = mix((1 - _COMPANION_SHARE, tuned), *shared)
     return mix((1 - _DEFENSIVE_SHARE, tuned), (_DEFENSIVE_SHARE, defensive))

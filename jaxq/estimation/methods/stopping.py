@@ -20,7 +20,7 @@ from jaxq.model import Estimate, z_score
 
 _FIRST_BATCHES = 4
 # A coarse twist can hide rare, large weights, and only more paths show them. So many take a few tenths of a second.
-_CHEAP_STEPS, _CHEAP_BATCHES = 1e6, 24
+_CHEAP_STEPS, _CHEAP_BATCHES = 5e6, 24
 LEAST_EFFECTIVE_NUMBER = 100
 _WORST_TAIL_INDEX = 0.7
 # An interval leaves room for this many times the rough odds of the modes that were not sampled.

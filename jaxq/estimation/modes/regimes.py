@@ -46,6 +46,7 @@ class SourceRegime:
         beside: The names of the usual regimes that the other sources may then be in. None for any.
         within: The name of a usual regime that has the paths of this rare one among its own.
         log_discount: How far Chernoff's bound overrates it. `NEVER_SO` where another regime describes its paths.
+        states: Those that a chain keeps to. Modes that differ in them are not alike, even if no user would be told.
     """
 
     name: tuple[Any, ...]
@@ -55,6 +56,7 @@ class SourceRegime:
     beside: tuple[tuple[Any, ...], ...] | None = None
     within: tuple[Any, ...] | None = None
     log_discount: Any = 0.0
+    states: tuple[int, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,12 +82,16 @@ class Allocation(NamedTuple):
 
 
 class Window(NamedTuple):
-    """A `rise` takes this `time` under this tilt, and may begin at any moment within a `wait`."""
+    """A `rise` takes this `time` under this tilt, and may begin at any moment within a `wait`.
+
+    If it `ends_early`, a chain may leave its rare states before the rise is done, and the other traffic finishes it.
+    """
 
     theta: float
     time: float
     rise: float
     wait: float = 0.0
+    ends_early: bool = False
 
 
 def caps_for(table: LawTable, largest: float) -> list[float]:

@@ -191,17 +191,22 @@ class _Options:
 
 def _distinct(found: dict[tuple[int, ...], Any], options: list[_Options], grid: SearchGrid) -> list[tuple[int, ...]]:
     """The best choices, less any that has the same causes as a better one and much the same tilt and window."""
-    kept: dict[tuple[int, ...], tuple[Any, float, float]] = {}
+    kept: dict[tuple[int, ...], tuple[Any, float, float, Any]] = {}
     least = -1e4
     for choice, (merit, at, tilt) in sorted(found.items(), key=lambda item: -item[1][0]):
         if merit < least or len(kept) == _MOST_MODES:
             break
-        listed = (own.listed[i] for own, i in zip(options, choice, strict=True))
+        listed = [own.listed[i] for own, i in zip(options, choice, strict=True)]
+        sets = [usual.states for usual, _, _ in listed]
         causes = [(usual.cause and usual.name, rare and rare.name[0], number) for usual, rare, number in listed]
         size, time = math.log(1 + grid.theta[tilt] * grid.rise), math.log(grid.time[at, 0])
-        alike = [(abs(size - own[1]), abs(time - own[2])) for own in kept.values() if own[0] == causes]
+        alike = [
+            (abs(size - own[1]), abs(time - own[2]))
+            for own in kept.values()
+            if own[0] == causes and all(one == other for one, other in zip(own[3], sets, strict=True) if one and other)
+        ]
         if len(alike) < 3 and not any(tilts < 0.3 and times < 1 for tilts, times in alike):
-            kept[choice], least = (causes, size, time), max(least, merit - _HOPELESS)
+            kept[choice], least = (causes, size, time, sets), max(least, merit - _HOPELESS)
     return list(kept)
 
 

@@ -32,9 +32,9 @@ class ProposalFamily(abc.ABC):
     def fit(self, stats: Float[np.ndarray, " stats"], paths: float) -> Float[np.ndarray, " params"]:
         """The cross-entropy update: the member under which `paths` with these summed statistics are likeliest."""
 
-    def defensive(self, params: Float[np.ndarray, " params"]) -> Float[np.ndarray, " params"]:
-        """A member that covers what this one is known to overlook."""
-        return params
+    def defensive(self, params: Float[np.ndarray, " params"]) -> Float[np.ndarray, "members params"]:
+        """Members that cover what this one is known to overlook, or else itself."""
+        return params[None]
 
     def imitating(self, other: "ProposalFamily") -> Float[np.ndarray, " params"]:
         """The member that weighs and scores a path as the true law of `other` does, which is of the same shape."""
@@ -64,7 +64,8 @@ class ProductFamily(ProposalFamily):
 
     def defensive(self, params: np.ndarray) -> np.ndarray:
         places = zip(self.parts, slices(len(part.nominal) for part in self.parts), strict=True)
-        return np.concatenate([np.empty(0), *(part.defensive(params[own]) for part, own in places)])
+        each = [np.empty((1, 0)), *(part.defensive(params[own]) for part, own in places)]
+        return np.hstack([own[np.arange(max(map(len, each))) % len(own)] for own in each])
 
     def imitating(self, other: ProposalFamily) -> np.ndarray:
         assert isinstance(other, ProductFamily)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxq.model import Markov
-from jaxq.numerics.chains import metastable_sets
+from jaxq.numerics.chains import metastable_sets, rare_sets
 
 # A set has some tilts far apart, which serve long waits, and then many close together.
 _MILD_TILTS, _CLOSE_TILTS = 16, 56
@@ -19,7 +19,7 @@ TILTS_A_SET = _MILD_TILTS + _CLOSE_TILTS
 # A set whose tilted chain spends this share of its time in a smaller one is described by that one.
 _NESTED = 0.9
 # In units of the pace at which a set is entered.
-_EXIT_RATES = 0.05, 1.5
+_EXIT_RATES, _FREE_EXIT_RATES = (0.05, 1.5), (0.25, 1.5)
 
 
 class KeptSet(NamedTuple):
@@ -27,6 +27,9 @@ class KeptSet(NamedTuple):
 
     The promises alone would all but forbid leaving the set, though other traffic can finish what it began. So exits are
     favoured by `log_exit`, up to the `exit_rate`, which is low on even tilts and high on odd ones.
+
+    They also draw a path that has left straight back. So `log_promise`, `log_exit` and `exit_rate` go through the tilts
+    a second time, with one promise for all the states outside. A path that leaves is then free to move as it would.
     """
 
     states: tuple[int, ...]
@@ -45,7 +48,7 @@ class KeptSet(NamedTuple):
 def set_count(source: Markov) -> int:
     """It depends on the shape alone, so that other parameters compile nothing. Large chains have large tables."""
     states = len(source._moves)
-    return min(2 * states - 1, 12 if states <= 32 else 4)
+    return min(2 * states - (states < 3), 12 if states <= 32 else 4)
 
 
 def set_tilts(source: Markov, rise: float) -> np.ndarray:
@@ -60,7 +63,7 @@ def entry_pace(source: Markov, theta: Any) -> Any:
 
 
 def kept_sets(source: Markov, theta: np.ndarray, rise: float) -> list[KeptSet]:
-    """The whole chain, the sets that are hardest to leave, and the states in which one stay brings the most."""
+    """The whole chain, the sets that are hard to leave or rare, and the states in which one stay brings the most."""
     moves, rates, law = (np.asarray(own) for own in (source._moves, source._rates, source._phase_law))
     between, mean = moves.sum(1) * (1 - np.eye(len(law))), float(source.mean_rate)
     leaving, lifts = (
@@ -68,6 +71,7 @@ def kept_sets(source: Markov, theta: np.ndarray, rise: float) -> list[KeptSet]:
         np.einsum("ikj,kj->i", moves, rates) - mean if source._in_slots else rates[0] - mean,
     )
     several = [own for own in metastable_sets(between / leaving[:, None], law * leaving) if len(own) > 1]
+    several += [own for own in rare_sets(between, law) if own not in several]
     can_stay = np.diag(moves.sum(1)) > 0 if source._in_slots else law > 0
     order = np.argsort(-np.where(law > 0.5, np.inf, lifts / leaving))
     single = [(state,) for state in order.tolist() if can_stay[state] and len(law) > 1]
@@ -80,8 +84,12 @@ def kept_sets(source: Markov, theta: np.ndarray, rise: float) -> list[KeptSet]:
     else:
         taken_out, matrices = 0 * theta, between - np.diag(leaving) + theta[:, None, None] * np.diag(rates[0])
     pace = entry_pace(source, np.minimum(theta, 1 / rise))
+    exit_rates = np.append(
+        pace * np.resize(_EXIT_RATES, len(theta)),
+        entry_pace(source, 1 / rise) * np.resize(_FREE_EXIT_RATES, len(theta)),
+    )
     return [
-        _kept(own, matrices, taken_out, law, between, pace, in_slots=source._in_slots)
+        _kept(own, matrices, taken_out, law, between, pace, exit_rates, in_slots=source._in_slots)
         for own in listed[: set_count(source)]
     ]
 
@@ -93,6 +101,7 @@ def _kept(
     law: np.ndarray,
     between: np.ndarray,
     pace: np.ndarray,
+    exit_rates: np.ndarray,
     *,
     in_slots: bool,
 ) -> KeptSet:
@@ -112,13 +121,16 @@ def _kept(
         )[..., 0]
     cost = (right @ law[inside]) * left.sum(1) / (left * right).sum(1)
     growth = np.log(np.maximum(root, 1e-300)) + taken_out if in_slots else root
-    promise = np.clip(np.abs(promise), 1e-40, 1e40)
+    free, entering = promise.copy(), (right @ between[outside][:, inside].T).max(1, initial=0.0)
+    free[:, outside] = np.minimum(entering / (np.minimum(pace, 0.3) if in_slots else pace), 1.0)[:, None]
+    promises = np.clip(np.abs([promise, free]), 1e-40, 1e40)
     exits = matrices[:, inside][:, :, outside] / (np.maximum(root, 1e-300)[:, None, None] if in_slots else 1.0)
-    tilted = np.einsum("ti,tij,tj->t", occupation[:, inside] / promise[:, inside], exits, promise[:, outside])
-    wanted = np.minimum(pace * np.resize(_EXIT_RATES, len(root)), np.einsum("ti,i->t", occupation[:, inside], leaving))
+    tilted = np.einsum("kti,tij,ktj->kt", occupation[:, inside] / promises[..., inside], exits, promises[..., outside])
+    wanted = np.minimum(exit_rates.reshape(2, -1), np.einsum("ti,i->t", occupation[:, inside], leaving))
     wanted = np.minimum(wanted, 0.3) if in_slots else wanted
-    log_exit = np.log(np.clip(wanted / np.maximum(tilted, 1e-100), 1.0, 1e60))
-    return KeptSet(states, growth, np.log(np.clip(cost, 1e-300, 2.0)), np.log(promise), occupation, log_exit, wanted)
+    log_exit = np.log(np.clip(wanted / np.maximum(tilted, 1e-100), [[1.0], [1e-30]], 1e60))
+    log_cost, log_promise = np.log(np.clip(cost, 1e-300, 2.0)), np.log(np.concatenate(promises))
+    return KeptSet(states, growth, log_cost, log_promise, occupation, log_exit.ravel(), wanted.ravel())
 
 
 def _root(matrices: np.ndarray) -> np.ndarray:

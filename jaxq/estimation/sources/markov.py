@@ -47,8 +47,8 @@ class MarkovSpec(SourceSpec):
             )
             more = set_tilts(source, setting.rise)
             sets = kept_sets(source, more, setting.rise) if setting.theta is None else []
-            shape = count, TILTS_A_SET, len(source._moves)
-            tables = SetTilts(np.zeros(shape[::2], bool), more, np.zeros(shape), np.zeros(shape[:2]))
+            shape = count, 2 * TILTS_A_SET, len(source._moves)
+            tables = SetTilts(np.zeros(shape[::2], bool), np.tile(more, 2), np.zeros(shape), np.zeros(shape[:2]))
             for place, own in enumerate(sets):
                 tables.is_inside[place, list(own.states)] = True
                 tables.log_promise[place], tables.log_exit[place] = own.log_promise, own.log_exit
@@ -95,8 +95,31 @@ class MarkovSpec(SourceSpec):
         return numbers.column_stack([first, log_promise, per_stay, per_work, per_exit]), np.zeros(len(params))
 
     def defensive(self, params: np.ndarray) -> np.ndarray:
-        """The twin of the tilt, and some ordinary starts, from which a rare phase may be entered late."""
-        return np.append(int(params[0]) ^ 1, (1 - _ORDINARY) * params[1:] + _ORDINARY * self.nominal[1:])
+        """A tilt of the whole chain has a twin with a finite horizon, and one that stays in a set has a free one.
+
+        They have some ordinary starts, from which a rare phase may be entered late.
+        """
+        index = int(params[0])
+        theta, place = self.grid.theta[index], max(index - 2 * _TILTS, 0) // (2 * TILTS_A_SET)
+        tilt = int(np.argmin(np.abs(self.set_tilts - theta)))
+        twins = [] if place else [index ^ 1 if index < 2 * _TILTS else self._nearest(theta) | 1]
+        twins += [_index_of(own, tilt | 1, is_free=True) for own in self._sets_under(place, tilt)]
+        starts = (1 - _ORDINARY) * params[1:] + _ORDINARY * self.nominal[1:]
+        return np.array([np.append(twin, starts) for twin in twins])
+
+    def _sets_under(self, place: int, tilt: int) -> list[int]:
+        """The smallest and the largest in which a tilt spends most of its time, of its own set and the rare ones."""
+        law, occupation = np.asarray(self.part._phase_law), self.sets[place].occupation[tilt]
+        found = sorted(
+            (len(own.states), other)
+            for other, own in enumerate(self.sets)
+            if other == place > 0 or law[list(own.states)].sum() < 0.5 < occupation[list(own.states)].sum()
+        )
+        return sorted({other for _, other in found[:1] + found[-1:]})
+
+    def _nearest(self, theta: float) -> int:
+        """Of the exact tilts of the whole chain."""
+        return int(np.argmin(np.abs(self.grid.theta[: 2 * _TILTS] - theta)))
 
     def fit(self, stats: np.ndarray, paths: float) -> np.ndarray:
         chances = (stats[: len(self.walk.rates)] + PSEUDO_PATHS * self.nominal[1:]) / (paths + PSEUDO_PATHS)
@@ -124,7 +147,7 @@ class MarkovSpec(SourceSpec):
             states = tuple(state + 1 for state in own.states)
             cause = Cause(kind="states", states=states) if law[list(own.states)].sum() < 0.5 else None
             discount = np.where(np.interp(grid.theta, tilts, own.is_own(self.sets)) > 0, 0.0, NEVER_SO)
-            usual.append(SourceRegime(("set", place), log_mgf, cause, log_discount=discount))
+            usual.append(SourceRegime(("set", place), log_mgf, cause, log_discount=discount, states=states))
         return [Regimes(self.part, 1, usual, [])]
 
     def component(self, allocations: Sequence[Allocation], window: Window) -> Component:
@@ -134,10 +157,12 @@ class MarkovSpec(SourceSpec):
         # Where no tilt is needed, the mildest is taken that enters the set within the wait.
         theta = max(window.theta, min(1 / entry_pace(self.part, max(window.wait, window.time)), 1 / window.rise))
         even, odd = (own + 2 * int(np.argmin(np.abs(np.log(self.set_tilts[own::2] / theta)))) for own in (0, 1))
-        # The set is left as often as still lets most paths stay in it throughout.
-        nearest = odd if self.sets[allocation.usual[1]].exit_rate[odd] * window.time < 1 else even
-        index = 2 * _TILTS + allocation.usual[1] * TILTS_A_SET + nearest
-        logs, is_inside = self.log_shares(index), np.isin(self.walk.targets, self.sets[allocation.usual[1]].states)
+        place, is_free = allocation.usual[1], window.ends_early
+        # The set is left as often as still lets most paths stay in it throughout, or a few if it is to end early.
+        exits = self.sets[place].exit_rate[odd + TILTS_A_SET * is_free] * window.time
+        nearest = odd if exits < (2 if is_free else 1) else even
+        index, logs = _index_of(place, nearest, is_free=is_free), self.log_shares(_index_of(place, nearest))
+        is_inside = np.isin(self.walk.targets, self.sets[place].states)
         chances = special.softmax(np.where(is_inside, logs, -np.inf))
         if not is_inside.all():
             late = min(allocation.late, 0.9) if self.nominal[1:][is_inside].sum() < 0.5 else 0.02
@@ -146,7 +171,7 @@ class MarkovSpec(SourceSpec):
 
     def tilted(self, theta: float) -> np.ndarray:
         """The parameters of the exact tilt nearest to `theta`."""
-        index = int(np.argmin(np.abs(self.grid.theta[: 2 * _TILTS] - theta)))
+        index = self._nearest(theta)
         return np.append(index, np.maximum(special.softmax(self.log_shares(index)), 1e-100))
 
     def started_at(self, params: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -156,3 +181,8 @@ class MarkovSpec(SourceSpec):
         """Each first outcome's part in E e^(θ · work)."""
         first_work = self.grid.per_work[index] * self.walk.rates
         return np.log(self.nominal[1:]) + self.grid.log_promise[index, self.walk.targets] + first_work
+
+
+def _index_of(place: int, tilt: int, *, is_free: bool = False) -> int:
+    """In the grid, for a tilt that keeps to the set in that `place`."""
+    return 2 * _TILTS + (2 * place + is_free) * TILTS_A_SET + tilt
