@@ -70,11 +70,8 @@ def solve(queue: Link, measure: Measure, chain: FluidChain) -> np.ndarray:
     moves = moves / np.abs(slope[: len(moves), None])
 
     moves -= np.diag(np.diag(moves))
-    passages = (
-        _bottomless(moves, rising, levels)
-        if queue.buffer == math.inf
-        else _between(moves, rising, levels, queue.buffer)
-    )
+    buffer = float(queue.buffer)
+    passages = _bottomless(moves, rising, levels) if buffer == math.inf else _between(moves, rising, levels, buffer)
     return np.array([start @ np.append(succeeds, returns @ succeeds) for succeeds, returns in passages])
 
 

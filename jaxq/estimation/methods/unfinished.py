@@ -28,8 +28,8 @@ def bounded(task: Task, barriers: Barriers) -> Estimate:
     with contextlib.suppress(InputError), warnings.catch_warnings():
         warnings.simplefilter("ignore", AssumptionWarning)
         if not (proven := bounds(queue, measure)).asymptotic:
-            at = np.argmax(np.ravel(measure._level(queue)) == barriers.level)
-            low, high = max(low, float(np.ravel(proven.low)[at])), min(high, float(np.ravel(proven.high)[at]))
+            place = np.argmax(np.ravel(measure._level(queue)) == barriers.level)
+            low, high = max(low, float(np.ravel(proven.low)[place])), min(high, float(np.ravel(proven.high)[place]))
     for at, pilot in pilots.items():
         if pilot.effective_number > _LEAST_NUMBER:
             margin = _MARGIN * math.exp(_MARGIN * pilot.relative_error)
