@@ -127,8 +127,7 @@ class Twisted:
 
     def _finished(self, started):
         tables, keys, batch, bounds = started
-        # The kernel writes into the batch that it is given.
-        batch, _, spent = loop.advance(self.problem.walk, tables, keys, jax.tree.map(jnp.copy, batch), *bounds, 1e12)
+        batch, _, spent = loop.advance(self.problem.walk, tables, keys, batch, *bounds, 1e12)
         return np.asarray(batch.position.steps).sum(), np.asarray(spent).sum()
 
     def __call__(self):

@@ -31,10 +31,11 @@ def lane_count(clocks: int = 0) -> int:
     return (_CPU_LANES if on_cpu() else ACCELERATOR_LANES)[clocks > 512]
 
 
-def kernel(
-    *, split: Sequence[str] = (), donate: Sequence[str] = (), static: Sequence[str] = ()
-) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """`jax.jit` for speed. The arguments in `split`, and all results, are sharded along their first axis."""
+def kernel(*, split: Sequence[str] = (), static: Sequence[str] = ()) -> Callable[[Callable[..., R]], Callable[..., R]]:
+    """`jax.jit` for speed. The arguments in `split`, and all results, are sharded along their first axis.
+
+    No argument is donated: `as_one_loop` works on a copy, which would then have to be copied back.
+    """
 
     def decorate(function: Callable[..., R]) -> Callable[..., R]:
         names = list(inspect.signature(function).parameters)
@@ -48,7 +49,7 @@ def kernel(
             mesh, out_specs = Mesh(np.array(devices), (_PATHS,)), PartitionSpec(_PATHS)
             return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=out_specs, check_vma=False)(*arguments)
 
-        return compiled(sharded if split else function, is_kernel=True, donate=donate, static=static)
+        return compiled(sharded if split else function, is_kernel=True, static=static)
 
     return decorate
 

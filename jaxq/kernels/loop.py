@@ -98,7 +98,7 @@ def start(walk: Walk, tables: TwistTables, keys: Array, twist: Array) -> Batch:
     return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), batch)
 
 
-@kernel(split=("keys", "batch", "level", "floor"), donate=["batch"])
+@kernel(split=("keys", "batch", "level", "floor"))
 def advance(
     walk: Walk, tables: TwistTables, keys: Array, batch: Batch, level: Array, floor: Array, most_steps: Array
 ) -> tuple[Batch, Array, Array]:

@@ -16,20 +16,13 @@ R = TypeVar("R")
 _preparers: weakref.WeakKeyDictionary[Any, Callable[..., Any]] = weakref.WeakKeyDictionary()
 
 
-def compiled(
-    function: Callable[..., R],
-    *,
-    is_kernel: bool = False,
-    donate: Sequence[str] = (),
-    static: Sequence[str] = (),
-) -> Callable[..., R]:
+def compiled(function: Callable[..., R], *, is_kernel: bool = False, static: Sequence[str] = ()) -> Callable[..., R]:
     """XLA takes compiler options on an outermost `jit` only, so a call with traced arguments goes without."""
-    options: dict[str, Any] = {"donate_argnames": tuple(donate), "static_argnames": tuple(static)}
-    nested = jax.jit(function, **options)
+    nested = jax.jit(function, static_argnames=tuple(static))
 
     @functools.cache
     def outermost() -> Any:
-        return jax.jit(function, compiler_options=compiler_options(is_kernel=is_kernel), **options)
+        return jax.jit(function, compiler_options=compiler_options(is_kernel=is_kernel), static_argnames=tuple(static))
 
     executables: dict[Any, Any] = {}
     parameters = list(inspect.signature(function).parameters)
