@@ -38,6 +38,7 @@ def test_loss_falls_as_capacity_or_buffer_grows(alpha, capacity, buffer, growth,
     assert np.all(losses(capacity, buffer * growth) <= base)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The formula gives more than 1")
 @settings(max_examples=6)
 @given(alpha=alphas, capacity=capacities, buffer=buffers, time=scales, work=scales)

@@ -48,13 +48,10 @@ def formula_for(name, method, is_loss):
     return formula
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "is_loss"),
-    [
-        pytest.param(name, is_loss, marks=[pytest.mark.slow] * (is_loss or name != "Poisson"))
-        for name, is_loss in itertools.product(QUEUES, (False, True))
-        if (name, is_loss) != ("tandem", True)
-    ],
+    [case for case in itertools.product(QUEUES, (False, True)) if case != ("tandem", True)],
 )
 def test_formulas_are_in_range_monotone_and_alike_when_traced(name, is_loss):
     answered = []

@@ -15,6 +15,7 @@ def test_example_1_is_not_sized_into_the_hole_of_the_theorem():
     assert jq.asymptotic(by_formula, jq.Loss(), method="smooth") == pytest.approx(1e-9, rel=1e-4, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("capacity", "buffer", "which", "vary", "slack"),
     [
@@ -29,6 +30,7 @@ def test_light_tails(capacity, buffer, which, vary, slack):
     assert 1 <= getattr(design.queue, vary) / getattr(link, vary) < slack
 
 
+@pytest.mark.slow
 def test_a_flat_loss_curve_gets_a_narrower_check():
     source = jq.OnOff(jq.Lomax(alpha=1.3, scale=1), jq.Exponential(mean=20), rate=3)
     design = designed_by_sampling(jq.FluidQueue(source, 1, 100), jq.Loss(), 0.142711)  # the loss at capacity 1.5

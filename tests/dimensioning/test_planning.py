@@ -41,6 +41,7 @@ def trace():
     return jq.Trace(np.cumsum(rng.pareto(1.5, 2000)), rng.integers(40, 1500, 2000))
 
 
+@pytest.mark.slow
 def test_the_cheapest_design_and_the_price_of_a_tighter_target():
     design = designed_by_sampling(WAITS, jq.Tail(0), 1e-9, **RESERVE)
     assert design.measure.level >= least_level(design.queue.capacity, 1e-9)

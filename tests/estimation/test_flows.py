@@ -9,6 +9,7 @@ import jaxq as jq
 from jaxq.estimation.sources import bursts as streams
 
 
+@pytest.mark.slow
 def test_heavy_tailed_flows_match_a_long_independent_forward_run():
     assert_agrees(sampled(jq.FluidQueue(pareto_flows(), 4.6, 40), jq.Loss()), 3.756e-5, 9.3e-7)
     assert_agrees(sampled(jq.FluidQueue(pareto_flows(), 4.6), jq.Tail(40)), 1.693e-4, 4e-6)

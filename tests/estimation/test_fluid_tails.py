@@ -61,6 +61,7 @@ def test_a_formula_is_not_believed_far_beyond_strata_that_still_grow(monkeypatch
     assert_agrees(sampled(link, jq.Tail(2), max_seconds=math.inf), jq.exact(link, jq.Tail(2)).value)
 
 
+@pytest.mark.slow
 def test_two_classes_with_an_infinite_buffer():
     link = jq.FluidQueue(pareto_sources(1.4, 30, 1, 20) + pareto_sources(1.9, 20, 4, 5), 9.5)
     # By eight runs of an independent importance sampler.

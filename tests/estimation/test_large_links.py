@@ -87,6 +87,7 @@ def test_small_jumps_as_noise_agree_with_exact(queue, measure):
     assert_agrees(found, jq.exact(queue, measure).value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [400, 2000])
 def test_a_light_tailed_climb_costs_the_same_at_any_level(level):
     found = sampled(mg1(ONE, 0.99), jq.Tail(level))

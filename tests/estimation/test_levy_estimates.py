@@ -48,6 +48,7 @@ def test_stable_input_that_jumps_both_ways_matches_stick_breaking():
     assert_frequency(sampled(queue, jq.Tail(3, at=20), rel_error=0.03), backlogs[1] > 3)
 
 
+@pytest.mark.slow
 def test_the_loss_of_jumps_beside_noise():
     for capacity, buffer in ((2.5, 5), (2.5, 50)):
         assert_exact(jq.FluidQueue(JOBS + NOISE, capacity, buffer), jq.Loss())

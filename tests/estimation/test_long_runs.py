@@ -33,6 +33,7 @@ def saves(monkeypatch):
     return states
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("question", [(LINK, jq.Loss()), (jq.FluidQueue(LINK.traffic, 5), jq.Tail([3, 30]))])
 def test_a_run_resumes_from_any_moment_to_the_same_answer(question, tmp_path, saves):
     path, whole = tmp_path / "run.json", figures(jq.estimate(*question, rel_error=0.07))

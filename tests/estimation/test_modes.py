@@ -74,6 +74,7 @@ def test_a_rare_regime_has_the_share_that_vanishes_without_it(name, words):
     assert [mode.share for mode in found] == sorted((mode.share for mode in found), reverse=True)
 
 
+@pytest.mark.slow
 def test_the_other_methods_say_how_too():
     light, heavy = (jq.LindleyQueue(work, E(mean=2)) for work in (E(mean=1), jq.Lomax(alpha=2.5, scale=1)))
     assert re.match(r"100%: class 1 above its mean", str(sampled(light, jq.Tail(40)).modes[0]))
@@ -109,6 +110,7 @@ def stopped_early(queue, steps=1e7, measure=None):
         return Driver("sampling")(*checked_question(queue, measure or jq.Loss()), checked_rule(0.05, 0.95), run)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure", [jq.Loss(), jq.Full(), jq.Tail(7)], ids=repr)
 @pytest.mark.parametrize("name", ["a rare class", "a storm", "rare flows", "slots"])
 def test_the_lower_bound_holds_and_is_of_use(name, measure, x64):

@@ -29,6 +29,7 @@ WITH_EXACT = {
 }
 
 
+@pytest.mark.slow
 def test_a_surge_is_estimated_and_named():
     found = sampled(CENTRE, jq.Wait(16))
     assert_agrees(found, jq.exact(CENTRE, jq.Wait(16)).value)

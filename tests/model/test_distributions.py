@@ -58,6 +58,7 @@ def test_logs_hold_where_the_probabilities_underflow():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", [*(law for law, _ in LAWS.values()), MIXTURE], ids=[*LAWS, "mixture"])
 @pytest.mark.parametrize("excess", [False, True])
 def test_samplers_invert_the_hazard_into_the_far_tail(law, excess):

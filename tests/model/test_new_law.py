@@ -25,6 +25,7 @@ def tail(level, capacity=1):
         return float(mpmath.invertlaplace(transform, level, method="stehfest", degree=24))
 
 
+@pytest.mark.slow
 def test_it_is_estimated_simulated_and_dimensioned():
     link = jq.FluidQueue(FILES, 1)
     assert jq.exact(link, jq.Tail(50)).value == near(tail(50), rel=1e-3)

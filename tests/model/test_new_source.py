@@ -16,6 +16,7 @@ def loss(traffic, capacity, buffer):
     return jq.exact(jq.FluidQueue(traffic, capacity, buffer), jq.Loss()).value
 
 
+@pytest.mark.slow
 def test_it_is_estimated_and_simulated():
     assert (PLAYERS.mean_rate, PLAYERS.peak_rate) == near((CHAINS.mean_rate, 12))
     for capacity, buffer in ((6, 30), (3.5, 5), (9.5, 0)):

@@ -45,6 +45,7 @@ def exact_gradient(truth, point):
     return [math.log(truth(*(point + own)) / truth(*(point - own))) / 2e-4 for own in steps]
 
 
+@pytest.mark.slow
 def test_it_is_a_pure_function_and_a_pytree(loss):
     value, error = loss(link(), KEY, with_error=True)
     assert (isinstance(value, jax.Array), value.dtype) == (True, jnp.float32)
@@ -54,6 +55,7 @@ def test_it_is_a_pure_function_and_a_pytree(loss):
     assert loss(link(), jax.random.key(2), with_error=True)[0] != value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [{"capacity": 9}, {"buffer": 20}, {"rate": 0.9}, {"on": 1.2}])
 def test_it_follows_each_parameter(loss, change):
     found = loss(link(**change), KEY, log=True, with_error=True)
@@ -61,6 +63,7 @@ def test_it_follows_each_parameter(loss, change):
     assert_holds(found, jq.exact(link(**change), jq.Loss()).value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [{"capacity": 5}, {"capacity": 18}, {"on": 3}, {"buffer": 200}])
 def test_far_away_the_error_shows_it(loss, change):
     found = loss(link(**change), KEY, log=True, with_error=True)

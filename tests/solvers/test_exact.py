@@ -60,6 +60,7 @@ def test_a_simple_walk_keeps_its_digits_at_1e_minus_60():
     assert_within_stated_error(jq.exact(jq.LindleyQueue(work, ONE, 100), jq.Full()), 0.75 * 0.25**100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drain", [jq.Deterministic(value=5), jq.Geometric(mean=3)], ids=["five", "geometric"])
 def test_ladder_heights_match_the_chain_of_a_large_buffer(drain):
     work, measure = jq.Capped(base=jq.DiscretePareto(alpha=1.5), cap=20), jq.Tail([0, 7, 60])
