@@ -41,6 +41,10 @@ def announce(message: str) -> None:
         listener(message)
 
 
+def is_watched() -> bool:
+    return _watcher.get() is not None
+
+
 def report(message: str) -> None:
     """Tells the watcher, if there is one."""
     if watcher := _watcher.get():

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxq.numerics.tracing import numbers_for
+from jaxq.numerics.tracing import is_known, numbers_for
 
 _KEPT = 300
 _POWERS, _TEMPERED_IN_A_BATCH = 0.85 ** np.arange(48), 50
@@ -56,12 +56,15 @@ class WeightMoments(NamedTuple):
     largest: Float[Any, " kept"] = np.zeros(_KEPT)
 
     def add(self, hits: Hits) -> "WeightMoments":
-        log_unit, values = _scaled(hits.log_values)
-        return self.merge(WeightMoments(hits.drawn, log_unit, values.sum(), (values * values).sum(), values))
+        (log_unit, values), numbers = _scaled(hits.log_values), numbers_for(hits.log_values)
+        own = WeightMoments(hits.drawn, log_unit, values.sum(), (values * values).sum(), values)
+        if isinstance(self.paths, int) and not self.paths:
+            return own._replace(largest=numbers.sort(numbers.concatenate([self.largest, values]))[-_KEPT:])
+        return self.merge(own)
 
     def merge(self, other: "WeightMoments") -> "WeightMoments":
         numbers = numbers_for((self, other))
-        log_unit, (own, theirs) = _scaled(numbers.stack([self.log_unit, other.log_unit]))
+        log_unit, (own, theirs) = _scaled(numbers.array([self.log_unit, other.log_unit]))
         return WeightMoments(
             self.paths + other.paths,
             log_unit,
@@ -114,7 +117,7 @@ class WeightedStatistics(NamedTuple):
         return self.merge(WeightedStatistics(WeightMoments().add(hits), sums))
 
     def merge(self, other: "WeightedStatistics") -> "WeightedStatistics":
-        _, (own, theirs) = _scaled(numbers_for((self, other)).stack([self.weights.log_unit, other.weights.log_unit]))
+        _, (own, theirs) = _scaled(numbers_for((self, other)).array([self.weights.log_unit, other.weights.log_unit]))
         return WeightedStatistics(self.weights.merge(other.weights), own * self.sums + theirs * other.sums)
 
     @property
@@ -144,9 +147,16 @@ class TemperedStatistics(NamedTuple):
 def tempered(log_values: Any, number: float) -> Any:
     """The weights to a power of at most 1 that leaves that effective `number`, so that a few cannot decide a fit."""
     numbers = numbers_for(log_values)
-    each = numbers.exp(_POWERS[:, None] * (log_values - log_values.max(initial=-1e300))[None])
-    is_even = each.sum(1) ** 2 >= numbers.minimum(number, (log_values > -math.inf).sum() / 2) * (each * each).sum(1)
-    return each[numbers.argmax(is_even | (_POWERS[-1] == _POWERS))]
+    logs, number = (
+        log_values - log_values.max(initial=-1e300),
+        numbers.minimum(number, (log_values > -math.inf).sum() / 2),
+    )
+    # Mostly one of the first few will do.
+    for powers in (_POWERS[:4], _POWERS):
+        each = numbers.exp(powers[:, None] * logs[None])
+        if is_known(is_even := each.sum(1) ** 2 >= number * (each * each).sum(1)):
+            break
+    return each[numbers.argmax(is_even | (powers == _POWERS[-1]))]
 
 
 def _scaled(logs: Any) -> tuple[Any, Any]:

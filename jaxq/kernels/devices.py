@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -79,7 +80,7 @@ def scattered(arrays: T, place: Array, entries: Any, *, add: bool = False) -> T:
             entries,
         )
 
-    return lax.fori_loop(0, len(place), write, arrays, unroll=4)
+    return lax.fori_loop(0, len(place), write, arrays, unroll=math.gcd(len(place), 4))
 
 
 def overwritten(arrays: T, place: Array, entries: Any) -> T:

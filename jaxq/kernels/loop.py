@@ -14,14 +14,16 @@ from jax import Array, lax
 
 from jaxq.kernels.bits import starting_exponentials, step_exponentials
 from jaxq.kernels.devices import block_length, in_steps, kernel, lane_count, overwritten
-from jaxq.kernels.twist import BINS, HazardCounts, Proposal, Statistics, TwistTables, cell_of
+from jaxq.kernels.twist import BINS, HazardCounts, Proposal, TwistTables
 from jaxq.kernels.walk import Draw, Walk, lane_of, lanes_first, lanes_last, stacked, where, with_lane
-from jaxq.numerics.xla import as_one_loop, on_cpu
+from jaxq.numerics.xla import as_one_loop, on_cpu, row_by_row
 
 R = TypeVar("R")
 BATCH = 1024
 # More lanes would idle while the longest paths end, and a longer block after each short one.
 _CPU_LANES, _BLOCK = 16, 8
+# So many draws fit a CPU's cache, with all that is made of them.
+_TILE_DRAWS = 2**14
 # This leaves room for 2¹⁶ clocks.
 _ROW_BITS = 14
 
@@ -38,7 +40,7 @@ class Position(NamedTuple):
 
 
 class Periods(NamedTuple):
-    """Flat over (path, clock): when the running period began, or −1 for a first one, and its H."""
+    """Flat over (path, clock): when the latest period began and its H, or −1 and 0 during the first."""
 
     began: Array
     hazard: Array
@@ -47,11 +49,13 @@ class Periods(NamedTuple):
 class Batch(NamedTuple):
     """Everything about some paths, which are on the first axis.
 
-    The `periods` end in a spare path. Lanes that stand still write there, which is cheaper than a mask.
+    The `first` draws are packed, and are left out of the counts until a path is weighed. The `periods` end in a spare
+    path. Lanes that stand still write there, which is cheaper than a mask.
     """
 
     twist: Array
     position: Position
+    first: Array
     hazard_counts: HazardCounts
     periods: Periods
     memo: Any
@@ -59,14 +63,6 @@ class Batch(NamedTuple):
 
 
 _Records = tuple[HazardCounts, Periods]
-
-
-class Outcome(NamedTuple):
-    """Whether each path reached its level, the lowest that it had been by then, and its statistics at that moment."""
-
-    reached: Array
-    lowest: Array
-    stats: Statistics
 
 
 class _Lanes(NamedTuple):
@@ -88,12 +84,18 @@ def start(walk: Walk, tables: TwistTables, keys: Array, twist: Array) -> Batch:
         state, draw, height, memo, overflow, calm = walk.start(randoms, Proposal(tables, twist))
         position = Position(state, jnp.zeros(len(slot)), height, height, height, jnp.zeros(len(slot), jnp.int64))
         overflow = overflow + calm * jnp.maximum(walk.ahead(state)[1], 0.0)
-        counts = as_one_loop(functools.partial(_counted, walk.rows), stacked([draw]))
-        return *lanes_first((position, draw.hazard[: walk.clocks], memo)), overflow, counts
+        first = _packed(stacked([draw]))[0]
+        return *lanes_first((position, row_by_row(first) if len(first) else first, memo)), overflow
 
-    position, hazards, memo, overflow, counts = _by_tiles(walk, tile, jnp.arange(len(twist)), twist)
-    hazard_counts, hazards = jax.tree.map(jnp.ravel, (counts, jnp.pad(hazards, ((0, 1), (0, 0)))))
-    batch = Batch(twist, position, hazard_counts, Periods(jnp.full(hazards.shape, -1.0), hazards), memo, overflow)
+    # A few paths at a time, so that it works within the cache.
+    count = len(twist)
+    tiles = tuple(own.reshape(-1, _tile_width(walk, count)) for own in (jnp.arange(count, dtype=jnp.int32), twist))
+    found = lax.map(lambda own: tile(*own), tiles)
+    position, first, memo, overflow = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), found)
+    cells, clocks = count * walk.rows * BINS, (count + 1) * walk.clocks
+    counts = HazardCounts(jnp.zeros(cells, jnp.int32), jnp.zeros(cells))
+    periods = Periods(jnp.full(clocks, -1.0), jnp.zeros(clocks, jnp.float32))
+    batch = Batch(twist, position, first, counts, periods, memo, overflow)
     # A weak type would not outlast `advance`, and each kernel would compile again for what that returns.
     return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), batch)
 
@@ -113,39 +115,6 @@ def advance(
     )
     is_inside = _is_inside(walk, lanes_last(position), level, floor)
     return batch._replace(position=position, hazard_counts=hazard_counts, periods=periods), ~is_inside, spent[None]
-
-
-@kernel(split=("level", "floor", "batch"))
-def outcome(walk: Walk, batch: Batch, level: Array, floor: Array) -> Outcome:
-    """Which paths reached their level, with their statistics at that moment.
-
-    A period that is still running then counts only for the age that it has reached, and a last jump only for the size
-    that was needed. The rest has no bearing on the outcome, and scoring it would only add noise to the weight.
-    """
-
-    def tile(
-        position: Position, periods: Periods, hazard_counts: HazardCounts, memo: Any, level: Array, floor: Array
-    ) -> Outcome:
-        position, (began, hazard), memo = lanes_last((position, periods, memo))
-        _, slope = walk.ahead(position.walk)
-        is_above = position.peak >= level
-        # A path that has yet to slide up to the level passes through where it stands.
-        lowest = jnp.where(is_above, position.lowest, jnp.minimum(position.height, position.lowest))
-        reached = is_above | ((lowest >= floor) & (_next_height(walk, position) >= level))
-        time = position.time + jnp.where(reached & ~is_above, (level - position.height) / slope, 0.0)
-        time = walk.seen_until(position.walk, time)
-
-        running = walk.running(position.walk, began < 0, (time[None] - jnp.maximum(began, 0.0)).astype(jnp.float32))
-        drawn = running._replace(hazard=hazard)
-        if jump := walk.last_jump(position.walk, level):
-            drawn, running = stacked([drawn, jump[0]]), stacked([running, jump[0]._replace(hazard=jump[1])])
-        cut = drawn._replace(hazard=jnp.minimum(running.hazard, drawn.hazard))
-        binned = as_one_loop(functools.partial(_with_cuts, walk.rows), hazard_counts, stacked([drawn]), stacked([cut]))
-        return Outcome(reached, lowest, Statistics(binned, walk.other_stats(position.walk, memo, time).T))
-
-    periods = jax.tree.map(lambda part: part.reshape(len(level) + 1, walk.clocks)[:-1], batch.periods)
-    counts = jax.tree.map(lambda part: part.reshape(len(level), walk.rows * BINS), batch.hazard_counts)
-    return _by_tiles(walk, tile, batch.position, periods, counts, batch.memo, level, floor)
 
 
 def _in_lock_step(
@@ -212,7 +181,7 @@ def _block(walk: Walk, tables: TwistTables, keys: Array, lanes: _Lanes, records:
         go = _is_inside(walk, position, lanes.level, lanes.floor)
         time, _ = walk.ahead(position.walk)
         state, draws, jump, bridge = walk.step(position.walk, variates, proposal, go)
-        low = high = height = _next_height(walk, position)
+        low = high = height = next_height(walk, position)
         if bridge:
             low, high, height = height + bridge.lowest, height + bridge.highest, height + bridge.rise
         height = height if jump is None else height + jump
@@ -225,7 +194,7 @@ def _block(walk: Walk, tables: TwistTables, keys: Array, lanes: _Lanes, records:
         hazard_counts, periods = records
         for draw in draws:
             slot = jnp.broadcast_to(lanes.slot, draw.row.shape)
-            hazard_counts = _with_draws(hazard_counts, walk.rows, jnp.minimum(slot, spare - 1), draw)
+            hazard_counts = hazard_counts.add(walk.rows, jnp.minimum(slot, spare - 1), *draw[:3])
             if draw.clock is not None and draw.began is not None:
                 place = jnp.where(draw.is_taken, slot, spare) * walk.clocks + draw.clock
                 periods = overwritten(periods, place.ravel(), Periods(draw.began.ravel(), draw.hazard.ravel()))
@@ -246,7 +215,7 @@ def _block(walk: Walk, tables: TwistTables, keys: Array, lanes: _Lanes, records:
         (position, records), _ = lax.scan(recording_step, (lanes.position, records), variates, _BLOCK)
     else:
         position, logs = in_steps(logging_step, lanes.position, variates, is_small=walk.is_small)
-        records = recorded(records, [_unpacked(*own) for own in logs])
+        records = recorded(records, [unpacked(*own) for own in logs])
     return lanes._replace(position=position), records
 
 
@@ -257,7 +226,7 @@ def _packed(draw: Draw) -> tuple[Array, Array | None]:
     return lax.bitcast_convert_type(high << 32 | low, jnp.float64), draw.began
 
 
-def _unpacked(word: Array, began: Array | None) -> Draw:
+def unpacked(word: Array, began: Array | None) -> Draw:
     bits = lax.bitcast_convert_type(word, jnp.int64)
     low, hazard = bits.astype(jnp.int32), lax.bitcast_convert_type((bits >> 32).astype(jnp.int32), jnp.float32)
     clock = None if began is None else low >> _ROW_BITS + 1
@@ -269,42 +238,18 @@ def _stream(keys: Array, slot: Array) -> tuple[Array, Array]:
     return (keys[0], slot) if len(keys) == 1 else (keys[slot // BATCH].T, slot % BATCH)
 
 
-def _next_height(walk: Walk, position: Position) -> Array:
+def next_height(walk: Walk, position: Position) -> Array:
     time, slope = walk.ahead(position.walk)
     return position.height + slope * (time - position.time)
 
 
 def _is_inside(walk: Walk, position: Position, level: Array, floor: Array) -> Array:
     """Whether the path stays in [floor, level) up to its next event. One that does not is frozen where it is."""
-    low, there = jnp.minimum(position.height, position.lowest), _next_height(walk, position)
+    low, there = jnp.minimum(position.height, position.lowest), next_height(walk, position)
     return (position.peak < level) & (there < level) & (low >= floor) & (there >= floor)
 
 
-def _by_tiles(walk: Walk, function: Callable[..., R], *paths: Any) -> R:
-    """`function` on a few paths at a time, so that it works within the cache."""
-    count = len(paths[-1])
-    width = min(lane_count(walk.clocks), count)
-    tiles = jax.tree.map(lambda leaf: leaf.reshape(count // width, width, *leaf.shape[1:]), paths)
-    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), lax.map(lambda tile: function(*tile), tiles))
-
-
-def _counted(rows: int, draw: Draw) -> HazardCounts:
-    """Draws of shape (count, lanes), as counts of shape (lanes, cells)."""
-    lanes = draw.row.shape[1]
-    counts = HazardCounts(jnp.zeros(lanes * rows * BINS, jnp.int32), jnp.zeros(lanes * rows * BINS))
-    counts = _with_draws(counts, rows, jnp.arange(lanes, dtype=jnp.int32)[None], draw)
-    return HazardCounts(*(part.reshape(lanes, rows * BINS) for part in counts))
-
-
-def _with_cuts(rows: int, counts: HazardCounts, whole: Draw, cut: Draw) -> Array:
-    """The binned statistics of some lanes, once each `whole` draw is `cut`."""
-    lanes, shape = jnp.arange(len(counts.ends), dtype=jnp.int32)[None], counts.ends.shape
-    ends, total = _with_draws(jax.tree.map(jnp.ravel, counts), rows, lanes, whole, -1)
-    cuts, total = _with_draws(HazardCounts(jnp.zeros_like(ends), total), rows, lanes, cut)
-    return jnp.concatenate([part.reshape(shape).astype(jnp.float32) for part in (ends, cuts, total)], axis=1)
-
-
-def _with_draws(counts: HazardCounts, rows: int, slot: Array, draw: Draw, sign: int = 1) -> HazardCounts:
-    hazard = jnp.where(draw.is_taken, draw.hazard, 0.0)
-    cell = slot * rows * BINS + cell_of(jnp.where(draw.is_taken, draw.row, 0), hazard)
-    return counts.add(cell, hazard, sign * draw.is_taken.astype(jnp.float32))
+def _tile_width(walk: Walk, paths: int) -> int:
+    if not on_cpu():
+        return min(lane_count(walk.clocks), paths)
+    return min(max(_TILE_DRAWS >> (walk.draws_to_start - 1).bit_length(), _CPU_LANES), BATCH)

@@ -33,6 +33,9 @@ _FIXED_HAZARDS = np.concatenate(
 class Sampler(eqx.Module):
     """The map between hazards and values of one law, in float32."""
 
+    # Equinox makes a pytree of each method that is looked up, which is slow and of no use here.
+    __getattribute__ = object.__getattribute__
+
     @abc.abstractmethod
     def value(self, hazard: Array) -> Array: ...
 

@@ -10,32 +10,28 @@ where `ends` counts the draws that ended in a bin and `exposure` is the length o
 linear in a path's statistics, so one matrix product weighs a batch under every twist of a mixture.
 """
 
-import functools
-import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.kernels.devices import local_numbers, scattered
+from jaxq.kernels.devices import least, scattered
 from jaxq.kernels.sampler import last_knot_below, look_up
-from jaxq.numerics.compiling import compiled
 from jaxq.numerics.tracing import numbers_for
+from jaxq.numerics.xla import as_one_loop
 
 EDGES = np.array([0, 0.25, *np.arange(0.5, 5, 0.5), *range(5, 14), *range(14, 24, 2), 24, 27, 30, 33, 36, 40, 45])
 BINS = len(EDGES)
 # The last bin has no end. Nothing passes it, so its width counts for nothing.
 WIDTHS = np.append(np.diff(EDGES), 0.0)
-# Runs of equal bins: where each begins, the width of its bins, and their number.
-_RUNS = [
-    (float(run[0][0]), float(width), len(run))
-    for width, pairs in itertools.groupby(zip(EDGES, np.diff(EDGES), strict=False), key=lambda pair: pair[1])
-    for run in [list(pairs)]
+# Bins only widen. So a bin's number is the least of some lines, one for each width: their values at 0, and slopes.
+_LINES = [
+    (float(first - EDGES[first] / width), float(1 / width))
+    for width, first in zip(*np.unique(np.diff(EDGES), return_index=True), strict=True)
 ]
 _TABLE_BLOCK = 256
-_COEFFICIENT_BLOCK = 32
+_COEFFICIENT_BLOCK = 16
 
 
 class TwistTables(NamedTuple):
@@ -59,8 +55,11 @@ class Proposal(NamedTuple):
         """H under the twist of `row`, from a standard exponential."""
         rows = len(self.tables.knots) // (len(self.tables.params) * BINS)
         twist = self.twist.reshape((1,) * (row.ndim - 1) + self.twist.shape)
-        cell = last_knot_below(exponential, self.tables.knots, (twist * rows + self.first_row + row) * BINS, BINS)
-        return look_up(self.tables.offsets, cell) + look_up(self.tables.slopes, cell) * exponential
+        first = (twist * rows + self.first_row + row) * BINS
+        if row.ndim == 1:
+            return _inverted(self.tables, first, exponential)
+        # Fused with what comes before it, each look at the table would work all of that out again.
+        return as_one_loop(_inverted, self.tables, first.ravel(), exponential.ravel()).reshape(row.shape)
 
     def params(self, param_count: int) -> Array:
         """Shape (parameters, lanes)."""
@@ -70,14 +69,23 @@ class Proposal(NamedTuple):
         return self._replace(first_row=self.first_row + rows, first_param=self.first_param + param_count)
 
 
+def _inverted(tables: TwistTables, first: Array, exponential: Array) -> Array:
+    cell = last_knot_below(exponential, tables.knots, first, BINS)
+    return look_up(tables.offsets, cell) + look_up(tables.slopes, cell) * exponential
+
+
 def twist_tables(factors: np.ndarray, params: np.ndarray) -> TwistTables:
     """The tables for hazard `factors` of shape (twists, rows, bins) and `params` of shape (twists, parameters)."""
-    room = len(factors) + -len(factors) % _TABLE_BLOCK  # so that another number of twists compiles nothing
-    knots = _knots(factors)
+    room, knots = _room_for(len(factors)), _knots(factors)
     knots, offsets, slopes = (
         _padded(own.astype(np.float32), room).ravel() for own in (knots, EDGES - knots / factors, 1 / factors)
     )
     return TwistTables(knots, offsets, slopes, _padded(params, room))
+
+
+def _room_for(twists: int) -> int:
+    """It comes in steps, so that another number of twists compiles nothing."""
+    return twists + -twists % _TABLE_BLOCK
 
 
 def _padded(table: np.ndarray, rows: int, fill: float = 0.0) -> np.ndarray:
@@ -90,74 +98,48 @@ class HazardCounts(NamedTuple):
     ends: Array
     total: Array
 
-    def add(self, cell: Array, hazard: Array, number: Array) -> "HazardCounts":
-        """With that `number` of each draw: 1, or 0 to leave it out, or −1 to take it back."""
-        if not cell.size:
+    def add(self, rows: int, path: Array, row: Array, hazard: Array, is_taken: Array, sign: int = 1) -> "HazardCounts":
+        """With the draws that are taken, of a walk with so many `rows`. A `sign` of −1 takes them back."""
+        if not row.size:
             return self
-        entries = HazardCounts(number.ravel().astype(jnp.int32), (number * hazard).ravel().astype(float))
+        hazard = jnp.where(is_taken, hazard, 0.0)
+        # The others add 0 to various cells. In one, each would wait for the last.
+        idle = jnp.arange(row.size, dtype=jnp.int32).reshape(row.shape) & (BINS - 1)
+        cell = path * rows * BINS + jnp.where(is_taken, _cell_of(row, hazard), idle)
+        entries = HazardCounts(sign * is_taken.ravel().astype(jnp.int32), sign * hazard.ravel().astype(float))
         return scattered(self, cell.ravel(), entries, add=True)
 
 
-def cell_of(row: Array, hazard: Array) -> Array:
-    """Where a draw is counted within its path's counts. Sums vectorise, where a table would not."""
-    passed = (jnp.floor(jnp.clip((hazard - first) * (1 / width), 0, count)) for first, width, count in _RUNS)
+def _cell_of(row: Array, hazard: Array) -> Array:
+    """Where a draw is counted within its path's counts. Lines vectorise, where a table would not."""
+    place = least([at_zero + slope * hazard for at_zero, slope in _LINES]).clip(0, BINS - 1)
     # The low bits of the float 2²³ + n are n.
-    return row * BINS + (lax.bitcast_convert_type(sum(passed, np.float32(2**23)), jnp.int32) & (BINS - 1))
-
-
-class Statistics(NamedTuple):
-    """For each path: by row and bin its ends, its cuts and the sum of H of both; then its other statistics.
-
-    A cut is a running period, cut short at its age.
-    """
-
-    binned: Array
-    other_stats: Array
-
-    def log_density(self, blocks: list["Coefficients"], lowest: Array) -> Any:
-        """log Σ exp(statistics · coefficients) for each path, over the twists whose floors it stayed above."""
-        numbers = local_numbers(self)
-        with np.errstate(invalid="ignore"):
-            return functools.reduce(
-                numbers.logaddexp, (numbers.asarray(log_density(self, own, lowest)) for own in blocks)
-            )
-
-    def rows(self, paths: np.ndarray | slice = slice(None)) -> Any:
-        """One row of numbers for each of `paths`, ending in a 1."""
-        numbers = local_numbers()
-        parts = [numbers.asarray(part)[paths] for part in self]
-        return numbers.concatenate([*parts, numbers.ones((*parts[0].shape[:-1], 1))], axis=-1)
+    return row * BINS + (lax.bitcast_convert_type(jnp.floor(place) + np.float32(2**23), jnp.int32) & (BINS - 1))
 
 
 class Coefficients(NamedTuple):
-    """Those of some twists, which are on the last axis, and the floor at which each gives a path up."""
+    """Those of some twists, in `blocks` with the twists on the last axis.
+
+    `others` are those of the other statistics, then the constant, then the floor at which a twist gives a path up.
+    """
 
     binned: Array | np.ndarray
-    other_stats: Array | np.ndarray
-    constant: Array | np.ndarray
-    floors: Array | np.ndarray
+    others: Array | np.ndarray
+    blocks: Array | np.int32
 
 
-def coefficient_blocks(coefficients: np.ndarray, floors: np.ndarray, rows: int) -> list[Coefficients]:
-    """They are of one size, so that another number of twists compiles nothing."""
-    blocks, edge = [], 3 * rows * BINS
-    for first in range(0, len(floors), _COEFFICIENT_BLOCK):
-        own = slice(first, first + _COEFFICIENT_BLOCK)
-        part, own_floors = _padded(coefficients[own], _COEFFICIENT_BLOCK).T, floors[own]
-        binned = part[:edge].astype(np.float32)
-        blocks.append(Coefficients(binned, part[edge:-1], part[-1], _padded(own_floors, _COEFFICIENT_BLOCK, np.inf)))
-    return jax.device_put(blocks)
+def coefficient_tables(coefficients: np.ndarray, floors: np.ndarray, rows: int, twists: int) -> Coefficients:
+    """From a row for some of the `twists` of a mixture."""
+    numbers, edge = numbers_for((coefficients, floors)), 3 * rows * BINS
+    blocks, room = -(-len(floors) // _COEFFICIENT_BLOCK), _room_for(twists)
 
+    def in_blocks(table: np.ndarray, fill: float) -> np.ndarray:
+        used = _padded(table, blocks * _COEFFICIENT_BLOCK, fill).reshape(blocks, _COEFFICIENT_BLOCK, table.shape[1])
+        return _padded(used.swapaxes(1, 2), room // _COEFFICIENT_BLOCK)
 
-@functools.partial(compiled, is_kernel=True)
-def log_density(stats: Statistics, block: Coefficients, lowest: Array) -> Array:
-    """Over one block of twists."""
-    # A twist under which a path is likely has terms of a few units, so float32 holds their sum to about 1e-5.
-    binned = jnp.matmul(stats.binned, block.binned, precision="highest")
-    terms = block.constant[None] + stats.other_stats @ block.other_stats + binned.astype(float)
-    terms = jnp.where(lowest[:, None] >= block.floors[None], terms, -jnp.inf)
-    largest = terms.max(1)
-    return largest + jnp.log(jnp.exp((terms - jnp.nan_to_num(largest)[:, None]).astype(jnp.float32)).sum(1))
+    others = [in_blocks(coefficients[:, edge:], 0.0), in_blocks(floors[:, None], np.inf)]
+    binned = in_blocks(coefficients[:, :edge].astype(np.float32), 0.0)
+    return Coefficients(binned, numbers.concatenate(others, axis=1), np.int32(blocks))
 
 
 def unpacked_stats(summed: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -35,7 +35,9 @@ def on_every_core(function: Callable[[T], R], items: Iterable[T], is_over: Calla
         with on_a_core(lambda: abandoned.is_set() or is_over()):
             return function(item)
 
-    workers = core_count()
+    if (workers := core_count()) == 1:
+        yield from map(call, items)
+        return
     pending: collections.deque[concurrent.futures.Future[R]] = collections.deque()
     try:
         for item in items:

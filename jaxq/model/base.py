@@ -7,6 +7,7 @@ import math
 import numbers
 import operator
 import reprlib
+import types
 import typing
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Protocol, TypeVar
 
@@ -219,7 +220,8 @@ class Model(_Module):
 
         def __getattribute__(self, name: str) -> Any:
             """Equinox makes a pytree of each method that is looked up. That is slow, and only public ones need it."""
-            return object.__getattribute__(self, name) if name[0] == "_" else super().__getattribute__(name)
+            value = object.__getattribute__(self, name)
+            return super().__getattribute__(name) if type(value) is types.MethodType and name[0] != "_" else value
 
     def __post_init__(self) -> None:
         units, own_rules = FieldUnits(self._has_timed_work), rules(type(self))

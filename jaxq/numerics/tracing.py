@@ -1,5 +1,6 @@
 """Values that are plain numbers in an eager call, and traced under `jit`, `vmap` or `grad`."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,11 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 Real = float | jax.Array
+_PLAIN = frozenset({type(None), bool, int, float, np.bool_, np.float64, np.ndarray})
 
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is under `jit`, `vmap` or `grad`, so that its value cannot be inspected."""
-    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
+    return type(tree) not in _PLAIN and any(map(_is_tracer, set(map(type, jax.tree.leaves(tree)))))
+
+
+@functools.cache
+def _is_tracer(kind: type) -> bool:
+    return issubclass(kind, jax.core.Tracer)
 
 
 def is_known(condition: Any) -> bool:

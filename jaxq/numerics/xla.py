@@ -71,6 +71,11 @@ def as_one_loop(function: Callable[..., R], *arguments: Any) -> R:
     return jax.lax.optimization_barrier(set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false"))[0]
 
 
+def row_by_row(array: jax.Array) -> jax.Array:
+    """The same array, worked out in that order. Fused with a transposition after it, the work is not in vectors."""
+    return as_one_loop(jnp.ravel, array).reshape(array.shape)
+
+
 def never_constant(arrays: R) -> R:
     """The same numbers, for `as_one_loop` within a larger program.
 

@@ -18,17 +18,17 @@ from jaxq.estimation.methods.remainder import Remainder, StratifiedMoments, dept
 from jaxq.estimation.methods.stopping import LEAST_EFFECTIVE_NUMBER
 from jaxq.estimation.proposals.mixture import MixtureProposal
 from jaxq.estimation.queues.problem import Ties
-from jaxq.kernels import loop
+from jaxq.kernels import loop, weighing
 from jaxq.kernels.accumulators import Hits, WeightMoments
 from jaxq.kernels.bits import threefry, uniforms
 from jaxq.kernels.queues.augmented import KILLING_JUMP
-from jaxq.kernels.twist import coefficient_blocks, twist_tables
+from jaxq.kernels.twist import coefficient_tables, twist_tables
 from jaxq.model import ceiling_of, needs_headroom
 from jaxq.numerics.xla import never_constant
 from jaxq.sensitivities.parameters import Question
 
 # These run on one device. The caller's program may shard its cases.
-_start, _advance, _outcome = map(inspect.unwrap, (loop.start, loop.advance, loop.outcome))
+_start, _advance, _outcome = map(inspect.unwrap, (loop.start, loop.advance, weighing.outcome))
 # A formula's change, in logs, is commonly off by up to this share.
 _FORMULA_SLACK = 0.5
 
@@ -86,7 +86,7 @@ class TracedSampler:
         floors = problem.ties.boundary(-jnp.minimum(proposal.reach[:, 1], queue.buffer - measure._level(queue)))
         top, most_steps = problem.stop(measure._level(queue)), self.most_steps * together
         walk, tables, key, floors, top, most_steps = never_constant((walk, tables, key, floors, top, most_steps))
-        blocks = coefficient_blocks(proposal.coefficients(problem.family), floors, walk.rows)
+        coefficients = coefficient_tables(proposal.coefficients(problem.family), floors, walk.rows, len(proposal))
         empty, path = StratifiedMoments(self._remainder(question)), jnp.arange(loop.BATCH)
 
         def run(carry: tuple[Any, Array], numbers: Array) -> tuple[tuple[Any, Array], None]:
@@ -97,16 +97,16 @@ class TracedSampler:
             level = jnp.where(is_due, top, -jnp.inf)
             floor, batch = jnp.maximum(floors[twist], -KILLING_JUMP / 2), _start(walk, tables, keys, twist)
             batch, has_left, _ = _advance(walk, tables, keys, batch, level, floor, most_steps)
-            reached, lowest, stats = _outcome(walk, batch, level, floor)
-            log_values: Any = problem.log_score(measure._level(queue), batch) - stats.log_density(blocks, lowest)
-            log_values = jnp.where(reached & is_due & (lowest >= floor), log_values, -jnp.inf)
+            lowest, log_density, _ = _outcome(walk, coefficients, batch, level, floor)
+            log_values: Any = problem.log_score(measure._level(queue), batch) - log_density
+            log_values = jnp.where(lowest >= floor, log_values, -jnp.inf)
             found = empty.with_sums(carry[0]).add(Hits(loop.BATCH * (numbers < self.batches).sum(), log_values, lowest))
             return (found.sums, carry[1] & has_left.all() & ~jnp.asarray(walk.is_overfull(batch.position.walk))), None
 
         first = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), empty.sums), jnp.asarray(True)
         numbers = jnp.arange(self.batches + -self.batches % together, dtype=jnp.uint32).reshape(-1, together)
         (sums, is_whole), _ = lax.scan(run, first, numbers)
-        return empty.with_sums(sums), is_whole & ~jnp.isnan(sum(own.other_stats.sum() for own in blocks))
+        return empty.with_sums(sums), is_whole & ~jnp.isnan(coefficients.others[:, :-2].sum())
 
     def _levels(self, queue: Any, measure: Any) -> list[Any]:
         """Those at which the formula gives the remainder: three edges of strata, and the floor."""

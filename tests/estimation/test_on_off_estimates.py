@@ -11,9 +11,11 @@ from scipy import stats
 
 import jaxq as jq
 from jaxq.estimation.methods import stopping
+from jaxq.estimation.methods.cross_entropy import tune
 from jaxq.estimation.methods.sampling import sample
 from jaxq.estimation.modes.regimes import SearchGrid
 from jaxq.estimation.modes.search import TILT_STEP
+from jaxq.estimation.proposals.mixture import mix, single
 from jaxq.estimation.queues.problem import Barriers
 from jaxq.estimation.run import Run
 from jaxq.estimation.specs import queue_spec
@@ -187,6 +189,31 @@ def test_a_sample_path_conserves_work_and_is_the_first_path_of_simulate(capacity
     np.testing.assert_allclose(np.diff(path.backlog + path.lost), net, atol=1e-6)
     first = jq.simulate(link, jq.LossRate(), paths=3, horizon=500, seed=seed).averages[0]
     assert path.lost[-1] == pytest.approx(500 * first, rel=1e-4, abs=1e-3)
+
+
+def loss_problem(link):
+    barriers = Barriers(float(link.buffer), 0.0)
+    return queue_spec(link, jq.Loss()).exit_problem((barriers,), np.nan), barriers
+
+
+@pytest.mark.parametrize("settings", [[9.15], [11.3, 4.4], [25.5, 0.8]])
+def test_sources_that_are_sure_to_start_on_are_weighed_as_if_any_had_been_picked(settings, x64):
+    """A loss needs 9 of the 12 on. A twist that makes more of them sure needs another beside it."""
+    link = jq.FluidQueue(exponential_sources(12), 8.5, 0.2)
+    problem, barriers = loss_problem(link)
+    mixture = mix(*((1.0, single(np.ones((4, 32)), np.array([own]))) for own in settings))
+    moments = WeightMoments()
+    for (hits,) in sample(problem, [barriers], mixture, 40, Run((5,), np.inf)):
+        moments = moments.add(hits)
+    assert moments.relative_error < 0.05
+    assert abs(moments.mean - jq.exact(link, jq.Loss()).value) < 4 * moments.std_error
+
+
+def test_tuning_finds_how_many_sources_a_loss_needs_and_keeps_starts_with_fewer(x64):
+    problem, barriers = loss_problem(jq.FluidQueue(pareto_sources(), 7.5, 300))
+    stage = tune(problem, barriers, None, Run((1,), np.inf), 150)
+    assert 4 < stage.tuned.params[0, 0] < 4.5
+    assert stage.proposal.shares[stage.proposal.params[:, 0] < 1].sum() == near(0.2)
 
 
 def test_a_period_of_no_length_keeps_its_source(x64):

@@ -11,10 +11,10 @@ from helpers import CELLS, CYCLE, JOBS, mg1, pareto_flows, pareto_sources
 import jaxq as jq
 from jaxq.estimation.queues.problem import Barriers
 from jaxq.estimation.specs import queue_spec
-from jaxq.kernels import devices, loop
+from jaxq.kernels import devices, loop, weighing
 from jaxq.kernels.queues import forward, jumps, lindley, replay
 from jaxq.kernels.sampler import sampler
-from jaxq.kernels.twist import twist_tables
+from jaxq.kernels.twist import coefficient_tables, twist_tables
 from jaxq.numerics import xla
 
 KEY, SERVER = np.zeros(2, np.uint32), mg1(jq.Pareto(alpha=2.5, minimum=1), 0.8)
@@ -26,7 +26,7 @@ QUEUES = [jq.TandemQueue(EVERY_STREAM, [30, 20]), jq.SlottedQueue(CELLS, 2, 10),
 def as_on_a_gpu(monkeypatch, x64):
     """Kernels are traced afresh, and take the branches of an accelerator."""
     monkeypatch.setattr(xla, "_platform", lambda: "gpu")
-    for module in (loop, forward, lindley, replay):
+    for module in (loop, weighing, forward, lindley, replay):
         for name, function in list(vars(module).items()):
             if getattr(function, "__module__", "") == module.__name__ and hasattr(function, "__wrapped__"):
                 monkeypatch.setattr(module, name, jax.jit(functools.partial(function.__wrapped__)))
@@ -54,13 +54,15 @@ def test_the_loops_for_walks_lower_for_cuda(queue, as_on_a_gpu):
     if queue:
         problem = queue_spec(queue, jq.Tail(5)).exit_problem((barriers := Barriers(5.0, 5.0),), np.nan)
         walk, twists = problem.walk_for(problem.walk, barriers), problem.nominal()
-        tables = twist_tables(twists.factors, twists.params)
+        tables, row = twist_tables(twists.factors, twists.params), twists.coefficients(problem.family)
     else:
         walk, tables = jumps.SumWalk(sampler(SERVER.work), 0.2), twist_tables(np.ones((1, 2, 32)), np.ones((1, 0)))
+        row = np.zeros((1, 3 * 2 * 32 + 1))
+    coefficients = coefficient_tables(row, np.zeros(1), walk.rows, 1)
 
     def backward(walk, tables, keys, twist, bound):
         batch = loop.advance(walk, tables, keys, loop.start(walk, tables, keys, twist), bound, -bound, 1e6)[0]
-        return loop.outcome(walk, batch, bound, -bound)
+        return weighing.outcome(walk, coefficients, batch, bound, -bound)
 
     def forwards(walk, key, path, setting):
         return forward.advance(walk, key, path, forward.start(walk, key, path, setting), setting, 10.0, 1e3)

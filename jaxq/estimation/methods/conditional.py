@@ -20,7 +20,8 @@ from jaxq.kernels.devices import local_numbers
 from jaxq.kernels.loop import Batch
 from jaxq.kernels.queues.jumps import SumWalk
 from jaxq.kernels.sampler import hazard_of, knots_of, sampler, traced_sampler
-from jaxq.kernels.twist import BINS, Statistics
+from jaxq.kernels.twist import BINS
+from jaxq.kernels.weighing import Statistics
 from jaxq.model import Cause, GeometricSum, as_geometric_sum, needs_headroom
 
 _MOST_TILTS = 12

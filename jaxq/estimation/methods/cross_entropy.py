@@ -115,7 +115,7 @@ def _refitted(
     number, sums = 0.0, TemperedStatistics()
     for _ in range(rounds):
         steps_before, pilot = run.steps, WeightMoments()
-        proposal = _defended(problem, tuned, defensive) if tuned else defensive
+        proposal = _defended(problem, tuned, defensive) if tuned else problem.narrowed(defensive)
         for (found,) in sample(problem, [barriers], proposal, _BATCHES, run, sums=[TemperedStatistics()], stats=True):
             pilot, sums = pilot.merge(found.sums.weights), sums.merge(found.sums)
             problem.pilots[barriers] = min(

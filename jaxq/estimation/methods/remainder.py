@@ -124,9 +124,11 @@ class StratifiedMoments(NamedTuple):
         is_last = hits.lowest < self.remainder.middle
         masks = ~is_last & (hits.lowest < self.remainder.top), is_last
         logs = [self.log_values(hits), *(numbers_for(hits).where(own, hits.log_values, -math.inf) for own in masks)]
-        return self.merge(self.with_sums(WeightMoments().add(Hits(hits.drawn, own)) for own in logs))
+        return self.with_sums(sums.add(Hits(hits.drawn, own)) for sums, own in zip(self.sums, logs, strict=True))
 
     def merge(self, other: "StratifiedMoments") -> "StratifiedMoments":
+        if not self.remainder:
+            return self._replace(total=self.total.merge(other.total))
         return self.with_sums(map(WeightMoments.merge, self.sums, other.sums))
 
     def log_values(self, hits: Any) -> Float[np.ndarray, " hits"]:

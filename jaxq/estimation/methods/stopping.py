@@ -96,17 +96,19 @@ class Rounds:
         all_barriers = [self.problem.all_barriers[index] for index in unfinished]
         proposal = self.mixture.only(self.mixture.reach[:, 0] >= all_barriers[0].level)
         empty = [StratifiedMoments(self.by_level[index].remainder) for index in unfinished]
+        drawn = [own.audit and own.audit.membership(proposal) for own in self.by_level]
         for found in sample(self.problem, all_barriers, proposal, batches, self.run, sums=empty) if batches else ():
             for index, batch in zip(unfinished, found, strict=True):
-                self.by_level[index] = self._audited(index, batch, proposal).merge(batch.sums)
+                self.by_level[index] = self._audited(index, batch, drawn[index]).merge(batch.sums)
             self._round = self._round._replace(batches=self._round.batches - 1)
             if self.run.checkpoint:
                 stored = [list(map(stored_moments, own.sums)) for own in self.by_level]
                 counts = [own.audit.counts for own in self.by_level if own.audit]
                 self._saved.keep(round=dict(zip(_STORED, self._round, strict=True)), ledgers=stored, modes=counts)
-            worst = self._worst()
-            width = min(worst.relative_error * z_score(self.rule.confidence), 9.99)
-            progress.report(f"{worst.total.mean:.3g} ±{width:.1%} after {worst.total.paths:,} paths")
+            if progress.is_watched():
+                worst = self._worst()
+                width = min(worst.relative_error * z_score(self.rule.confidence), 9.99)
+                progress.report(f"{worst.total.mean:.3g} ±{width:.1%} after {worst.total.paths:,} paths")
 
     def plan_next(self) -> bool:
         """Sizes the next round. False if it is time to stop."""
@@ -126,11 +128,17 @@ class Rounds:
         self._round = _Round(2 * math.ceil((growth - 1) * worst.total.paths / BATCH / 2), unfinished, lagging)
         return True
 
-    def _audited(self, index: int, batch: Any, proposal: MixtureProposal) -> StratifiedMoments:
-        moments, shares = self.by_level[index], np.zeros(len(self.labels))
+    def _audited(self, index: int, batch: Any, drawn: Any) -> StratifiedMoments:
+        if not (audit := (moments := self.by_level[index]).audit):
+            return moments
         if index == len(self.by_level) - 1 and batch.sums.total.total:
-            shares = self.problem.shares_of(batch.examples, self._coefficients) if len(shares) > 1 else shares + 1
-        return moments._replace(audit=moments.audit and moments.audit.add(batch, proposal, self.labels, shares))
+            shares = self.problem.shares_of(batch.examples, self._coefficients) if len(self.labels) > 1 else np.ones(1)
+            audit = audit.with_parts(batch.sums.total, shares @ self._labelled)
+        return moments._replace(audit=audit.with_draws(batch.by_twist @ drawn))
+
+    @functools.cached_property
+    def _labelled(self) -> Any:
+        return (audit := self.by_level[-1].audit) and audit.membership(self.labels)
 
     @functools.cached_property
     def _coefficients(self) -> np.ndarray:

@@ -46,12 +46,15 @@ class Audit:
             merged[mode.key] = dataclasses.replace(old, importance=old.importance + mode.importance) if old else mode
         return cls(tuple(merged.values()), least, np.zeros((3, len(merged))) + np.array([[0], [0], [-np.inf]]))
 
-    def add(self, batch: Any, mixture: MixtureProposal, labels: MixtureProposal, shares: np.ndarray) -> "Audit":
-        """With the `Summary` of a batch from the `mixture`. Each component of `labels` has a share of its sum."""
+    def with_draws(self, counts: Float[np.ndarray, "2 modes"]) -> "Audit":
+        """With so many more paths drawn, and successes."""
+        return Audit(self.modes, self.least, np.concatenate([self.counts[:2] + counts, self.counts[2:]]))
+
+    def with_parts(self, batch: WeightMoments, shares: Float[np.ndarray, " modes"]) -> "Audit":
+        """With each mode's share of the sum of a `batch`."""
         with np.errstate(divide="ignore"):
-            log_parts = np.log(shares @ self._membership(labels) * batch.sums.total.total) + batch.sums.total.log_unit
-        counts = self.counts[:2] + batch.by_twist @ self._membership(mixture)
-        return dataclasses.replace(self, counts=np.vstack([counts, np.logaddexp(self.counts[2], log_parts)]))
+            parts = np.logaddexp(self.counts[2:], np.log(shares * batch.total) + batch.log_unit)
+        return Audit(self.modes, self.least, np.concatenate([self.counts[:2], parts]))
 
     def unsampled(self, relative_error: float) -> list[Candidate]:
         """The modes that could matter at this standard error, and that have not been sampled enough."""
@@ -81,7 +84,7 @@ class Audit:
         found = [max(own, key=lambda pair: pair[0])[1].mode(sum(part for part, _ in own)) for own in groups.values()]
         return tuple(sorted((mode for mode in found if mode.share >= _LEAST_SHARE), key=lambda mode: -mode.share))
 
-    def _membership(self, mixture: MixtureProposal) -> Float[np.ndarray, "components modes"]:
+    def membership(self, mixture: MixtureProposal) -> Float[np.ndarray, "components modes"]:
         places = {mode.key: place for place, mode in enumerate(self.modes)}
         return np.eye(len(places) + 1)[[places.get(own and own.key, -1) for own in mixture.modes], :-1]
 

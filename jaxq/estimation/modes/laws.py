@@ -24,7 +24,7 @@ _HAZARDS = np.unique(
 )
 # A hazard rate that has fallen by this factor marks a new scale of the law.
 _NEW_SCALE = 4.0
-_MOST_FACTOR = 50.0
+_MOST_FACTORS = np.append(1e25, np.full(BINS - 1, 50.0))
 # For each bin, how many draws end in it and how much hazard they spend there. Their ratio is the best factor.
 Draws = Float[np.ndarray, "2 bins"]
 
@@ -39,7 +39,7 @@ class LawTable:
         hazards = np.union1d(_HAZARDS, np.interp(values, knots.values, knots.hazards))
         hazards = hazards[hazards <= min(knots.hazards[-1], _HAZARDS[-1])]
         self.cells = Knots(hazards, np.interp(hazards, *knots))
-        self._bins = np.searchsorted(EDGES, hazards[:-1], side="right") - 1
+        self._bins, self._widths = np.searchsorted(EDGES, hazards[:-1], side="right") - 1, np.diff(hazards)
         mean = self.mean_up_to(math.inf)
         least, most = 1e-9 / mean, 1e4 / max(min(np.interp(1e-14 if excess else 0.01, *knots), mean), 1e-15 * mean)
         sizes = np.geomspace(least, most, int(30 * math.log10(most / least)))
@@ -100,9 +100,8 @@ class LawTable:
     def draws(self, tilt: float = 0.0, cap: float = math.inf, *, kills: bool = False, until: float = math.inf) -> Draws:
         """Those of one draw under a tilt. A period is watched only `until` a time."""
         masses, above = _cell_masses(self, tilt, cap, kills)
-        widths = np.diff(self.cells.hazards)
-        seen = np.minimum(np.maximum((self.hazard(until) - self.cells.hazards[:-1]) / widths, 0.0), 1.0)
-        exposure = widths * seen * (above - masses * seen / 2)
+        seen = np.minimum(np.maximum((self.hazard(until) - self.cells.hazards[:-1]) / self._widths, 0.0), 1.0)
+        exposure = self._widths * seen * (above - masses * seen / 2)
         return np.array([np.bincount(self._bins, own, BINS) for own in (masses * seen, exposure)])
 
     def draws_between(self, least: float, most: float = math.inf) -> Draws:
@@ -144,11 +143,12 @@ def draws_between(least: float, most: float = math.inf) -> Draws:
     return np.array([ends, np.diff(np.minimum(edges, least)) + np.maximum(within, 0.0)])
 
 
-def factors_for(draws: Draws) -> Float[np.ndarray, " bins"]:
+def factors_for(draws: Float[np.ndarray, "*rows 2 bins"]) -> Float[np.ndarray, "*rows bins"]:
     """The hazard factors nearest to the `draws` in cross-entropy.
 
     Only the first bin may be cut very short, as for a source that is seldom on and must wake.
     """
-    ends, exposure = draws
-    factors = np.divide(ends, exposure, out=np.ones(BINS), where=exposure > 1e-100)
-    return np.clip(factors, LEAST_FACTOR / 4, np.append(1e25, np.full(BINS - 1, _MOST_FACTOR)))
+    ends, exposure = draws[..., 0, :], draws[..., 1, :]
+    return np.divide(ends, exposure, out=np.ones(ends.shape), where=exposure > 1e-100).clip(
+        LEAST_FACTOR / 4, _MOST_FACTORS
+    )

@@ -12,11 +12,11 @@ from jaxq.errors import InputError
 from jaxq.estimation.proposals.mixture import MixtureProposal
 from jaxq.estimation.queues.summaries import listed, summarised
 from jaxq.estimation.run import OutOfTime
-from jaxq.kernels import loop
+from jaxq.kernels import loop, weighing
 from jaxq.kernels.accumulators import Hits
 from jaxq.kernels.devices import local_numbers
 from jaxq.kernels.queues.augmented import KILLING_JUMP
-from jaxq.kernels.twist import coefficient_blocks, twist_tables
+from jaxq.kernels.twist import Coefficients, coefficient_tables, twist_tables
 from jaxq.kernels.walk import Walk
 from jaxq.machines.cores import core_count, is_on_a_core, on_every_core
 from jaxq.numerics.compiling import compile_ahead, form_of
@@ -63,6 +63,16 @@ class Batches(NamedTuple):
     together: int = 1
 
 
+class _Level(NamedTuple):
+    """The height at which the paths of each twist have reached it, or −inf, and the range of their lowest points."""
+
+    barriers: Any
+    stops: np.ndarray
+    coefficients: Coefficients
+    deepest: float
+    shallowest: float
+
+
 class _Overfull(Exception):
     """A path needed more clocks than its walk has."""
 
@@ -72,29 +82,36 @@ class WalkBatches:
 
     def __init__(self, problem: Any, request: Request) -> None:
         self._problem, self._request, mixture = problem, request, request.mixture
-        self._tables = jax.device_put(twist_tables(mixture.factors, mixture.params))
-        self._walks: dict[int, Walk] = {}
         depth = max(barriers.depth for barriers in request.all_barriers)
-        self._floors = problem.ties.boundary(-np.minimum(mixture.reach[:, 1], depth))
-        # A twist that would have given a path up could not have drawn it.
-        reaching = (mixture.reach[:, 0] >= barriers.level for barriers in request.all_barriers)
-        coefficients = mixture.coefficients(problem.family)
-        self._blocks = [coefficient_blocks(coefficients[own], self._floors[own], problem.walk.rows) for own in reaching]
+        floors, coefficients = (
+            problem.ties.boundary(-np.minimum(mixture.reach[:, 1], depth)),
+            mixture.coefficients(problem.family),
+        )
+        self._below, self._floors = np.cumsum(mixture.shares)[:-1], np.maximum(floors, -KILLING_JUMP / 2)
+        self._tables = jax.device_put(twist_tables(mixture.factors, mixture.params))
+        self._levels: list[_Level] = []
+        for barriers in request.all_barriers:
+            # A twist that would have given a path up could not have drawn it.
+            is_due = mixture.reach[:, 0] >= barriers.level
+            stops, last = np.where(is_due, problem.stop(barriers.level), -np.inf), self._levels[-1:]
+            if last and np.array_equal(is_due, last[0].stops > -np.inf):
+                tables = last[0].coefficients
+            else:
+                tables = coefficient_tables(coefficients[is_due], floors[is_due], problem.walk.rows, len(mixture))
+            depths = problem.ties.boundary(-np.array([barriers.depth, barriers.shallowest]))
+            self._levels.append(_Level(barriers, stops, jax.device_put(tables), *depths))
 
     def compile(self) -> None:
         """The kernels would otherwise compile one after another, each when the one before has run."""
-        walk, keys, twist = (
-            self._on_device(self._problem.walk),
-            np.zeros((1, 2), np.uint32),
-            np.zeros(loop.BATCH, np.int32),
-        )
-        if (form := form_of((walk, self._tables))) in _compiled or core_count() == 1 or is_on_a_core():
+        walk = self._problem.on_device(self._problem.walk, self._request.all_barriers[-1])
+        if core_count() == 1 or is_on_a_core() or (form := form_of((walk, self._tables))) in _compiled:
             return
-        batch, bound = jax.eval_shape(loop.start, walk, self._tables, keys, twist), np.zeros(loop.BATCH)
+        keys, twist, bound = np.zeros((1, 2), np.uint32), np.zeros(loop.BATCH, np.int32), np.zeros(loop.BATCH)
+        batch = jax.eval_shape(loop.start, walk, self._tables, keys, twist)
         calls: list[tuple[Any, ...]] = [
             (loop.advance, walk, self._tables, keys, batch, bound, bound, _STEPS_PER_CALL),
             (loop.start, walk, self._tables, keys, twist),
-            (loop.outcome, walk, batch, bound, bound),
+            (weighing.outcome, walk, self._levels[0].coefficients, batch, bound, bound),
         ]
         list(on_every_core(lambda call: compile_ahead(*call), calls))
         _compiled.add(form)
@@ -104,52 +121,45 @@ class WalkBatches:
         while True:
             walk = problem.walk
             try:
-                return self._weighed(self._on_device(walk), keys, wanted, check_time)
+                return self._weighed(problem.on_device(walk, self._request.all_barriers[-1]), keys, wanted, check_time)
             except _Overfull:
                 # The same key gives the same paths, so running out of room biases nothing.
                 problem.walk = max(problem.walk, walk.enlarged(), key=lambda walk: walk.clocks)
 
-    def _on_device(self, walk: Walk) -> Walk:
-        if walk.clocks not in self._walks:
-            self._walks[walk.clocks] = jax.device_put(self._problem.walk_for(walk, self._request.all_barriers[-1]))
-        return self._walks[walk.clocks]
-
     def _weighed(self, walk: Walk, keys: np.ndarray, wanted: int, check_time: Callable[[], None]) -> list[Any]:
         """Paths pause at each level, to be weighed there."""
-        problem, request, mixture, numbers = self._problem, self._request, self._request.mixture, local_numbers()
-        below = np.cumsum(mixture.shares)[:-1]
+        problem, request = self._problem, self._request
         choices = np.array(
-            [np.searchsorted(below, np.random.default_rng(key).random(loop.BATCH), "right") for key in keys]
+            [self._below.searchsorted(np.random.default_rng(key).random(loop.BATCH), "right") for key in keys]
         )
         twist = choices.ravel().astype(np.int32)
-        is_wanted = np.arange(len(twist)) < wanted * loop.BATCH
-        batch, floor = loop.start(walk, self._tables, keys, twist), np.maximum(self._floors[twist], -KILLING_JUMP / 2)
-        found, last_stop = [], None
-        for index, (barriers, blocks) in enumerate(zip(request.all_barriers, self._blocks, strict=True)):
-            is_due = (mixture.reach[twist, 0] >= barriers.level) & is_wanted
-            if (stop := problem.stop(barriers.level)) != last_stop:
-                level, last_stop = np.where(is_due, stop, -np.inf), stop
-                batch = self._finished(walk, keys, batch, level, floor, check_time)
-                outcome = loop.outcome(walk, batch, level, floor)
-            log_density = outcome.stats.log_density(blocks, outcome.lowest)
-            lowest, log_scores = numbers.asarray(outcome.lowest), problem.log_score(barriers.level, batch)
-            deepest, shallowest = problem.ties.boundary(-np.array([barriers.depth, barriers.shallowest]))
-            is_hit = numbers.asarray(outcome.reached) & is_due & (lowest >= floor.clip(deepest)) & (lowest < shallowest)
-            is_hit &= log_scores > -np.inf
-            log_values = numbers.where(is_hit, log_scores - numbers.where(is_hit, log_density, 0.0), -np.inf)
-            if (is_hit & ~numbers.isfinite(log_values)).any():
-                cause = "a path's weight is beyond the range of a float"
-                raise InputError("queue", cause, "State it in units nearer to 1")
-            # What a path that failed has counted may be infinite.
-            stats = numbers.where(is_hit[:, None], outcome.stats.rows(), 0.0) if request.stats else None
-            parts = jax.tree.map(
-                lambda own: own.reshape(*choices.shape, *own.shape[1:]), (log_values, lowest, None, stats)
-            )
-            traits = functools.partial(problem.traits, barriers.level, batch, outcome.stats)
-            has_modes = barriers == problem.all_barriers[-1] and not request.stats
-            found.append(request.results(index, Hits(loop.BATCH, *parts), choices, traits if has_modes else None))
+        batch, floor = loop.start(walk, self._tables, keys, twist), self._floors[twist]
+        found, last_stops = [], None
+        for index, level in enumerate(self._levels):
+            if last_stops is None or not np.array_equal(level.stops, last_stops):
+                stop, last_stops = level.stops[twist], level.stops
+                stop[wanted * loop.BATCH :] = -np.inf
+                batch = self._finished(walk, keys, batch, stop, floor, check_time)
+                outcome = weighing.outcome(walk, level.coefficients, batch, stop, floor)
+            hits = self._hits(level, batch, outcome)
+            traits = functools.partial(problem.traits, level.barriers.level, batch, outcome.stats)
+            has_modes = level.barriers == problem.all_barriers[-1] and not request.stats
+            found.append(request.results(index, hits, choices, traits if has_modes else None))
         steps = np.asarray(_steps(batch)) + loop.BATCH * problem.first_clocks
         return [([results[place] for results in found], int(steps[place])) for place in range(wanted)]
+
+    def _hits(self, level: _Level, batch: loop.Batch, outcome: weighing.Outcome) -> Hits:
+        """They list every path, with batches on the first axis."""
+        numbers, log_scores = local_numbers(), self._problem.log_score(level.barriers.level, batch)
+        lowest, log_density = numbers.asarray(outcome.lowest), numbers.asarray(outcome.log_density)
+        is_hit = (lowest >= level.deepest) & (lowest < level.shallowest) & (log_scores > -np.inf)
+        log_values = numbers.where(is_hit, log_scores - numbers.where(is_hit, log_density, 0.0), -np.inf)
+        if (is_hit & ~numbers.isfinite(log_values)).any():
+            cause = "a path's weight is beyond the range of a float"
+            raise InputError("queue", cause, "State it in units nearer to 1")
+        paths = np.arange(len(lowest)).reshape(-1, loop.BATCH)
+        stats = outcome.stats.rows(paths) if self._request.stats else None
+        return Hits(loop.BATCH, log_values.reshape(paths.shape), lowest.reshape(paths.shape), stats=stats)
 
     def _finished(
         self, walk: Walk, keys: np.ndarray, batch: loop.Batch, level: Any, floor: Any, check_time: Callable[[], None]

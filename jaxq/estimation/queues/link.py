@@ -58,8 +58,9 @@ class LinkProblem(TunableProblem):
     def log_score(self, level: float, paths: Batch) -> np.ndarray:
         if not self.inputs.is_loss:
             return np.zeros(len(paths.twist))
+        numbers = local_numbers((paths.overflow, self.log_factor))
         with np.errstate(divide="ignore"):
-            return self.log_factor + local_numbers(paths).log(local_numbers(paths).asarray(paths.overflow))
+            return self.log_factor + numbers.log(numbers.asarray(paths.overflow))
 
     def traced(self, queue: Any, measure: Any) -> "LinkProblem":
         link, (barriers,), level = queue._whole, self.all_barriers, measure._level(queue)
@@ -93,6 +94,14 @@ class LinkProblem(TunableProblem):
 
     def initial(self) -> MixtureProposal:
         return single(np.ones((self.walk.rows, BINS)), np.concatenate(self.inputs.high_start))
+
+    def narrowed(self, mixture: MixtureProposal) -> MixtureProposal:
+        queue, streams = self.inputs.queue, self.inputs.streams
+        if not self.inputs.is_loss or queue.traffic._levy:
+            return mixture
+        slack, places = float(queue.traffic.peak_rate - queue.capacity), slices(len(own.nominal) for own in streams)
+        params = [own.started_near_peak(mixture.params[:, at], slack) for own, at in zip(streams, places, strict=True)]
+        return dataclasses.replace(mixture, params=np.hstack(params))
 
     @property
     def parts(self) -> Sequence[Any]:

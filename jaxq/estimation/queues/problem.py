@@ -24,8 +24,8 @@ from jaxq.estimation.queues.batches import Batches, Request, WalkBatches
 from jaxq.kernels.accumulators import WeightMoments
 from jaxq.kernels.devices import lane_count
 from jaxq.kernels.loop import BATCH, Batch
-from jaxq.kernels.twist import Statistics
 from jaxq.kernels.walk import Walk
+from jaxq.kernels.weighing import Statistics
 from jaxq.model import Distribution
 from jaxq.numerics.tracing import as_real, numbers_for
 from jaxq.packing import PickledByFields
@@ -124,6 +124,16 @@ class WalkProblem(Problem):
     def walk_for(self, walk: Walk, barriers: Barriers) -> Walk:
         """`walk` with whatever depends on the barriers. Such a problem has only one level."""
         return walk
+
+    def on_device(self, walk: Walk, barriers: Barriers) -> Walk:
+        """What `walk_for` gives, copied there once for all the rounds."""
+        if (key := (walk.clocks, barriers)) not in self._on_device:
+            self._on_device[key] = jax.device_put(self.walk_for(walk, barriers))
+        return self._on_device[key]
+
+    @functools.cached_property
+    def _on_device(self) -> dict[tuple[int, Barriers], Walk]:
+        return {}
 
     def traced(self, queue: Any, measure: Any) -> "WalkProblem":
         """For a traced question of the same structure, with what `walk_for` adds already in its `walk`.
@@ -243,8 +253,11 @@ class TunableProblem(WalkProblem):
             self._mixtures[barriers] = self.components_for(modes, barriers) if modes else self.initial()
         return self._mixtures[barriers]
 
-    def components_for(self, modes: Sequence[Candidate], barriers: Barriers) -> MixtureProposal:
+    def narrowed(self, mixture: MixtureProposal) -> MixtureProposal:
+        """With fewer of the starts that cannot succeed. It is only for tuning: in a nearby question they might."""
+        return mixture
 
+    def components_for(self, modes: Sequence[Candidate], barriers: Barriers) -> MixtureProposal:
         leeway = leeway_for(
             barriers.depth, barriers.shallowest > 0, self._scales_for(barriers), self.variance, self.shortest_time
         )

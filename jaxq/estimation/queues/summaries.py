@@ -13,8 +13,8 @@ from jaxq.numerics.compiling import compiled
 from jaxq.numerics.tracing import numbers_for
 from jaxq.numerics.xla import on_cpu
 
-# From four batches, these measure the share of a mode to a few percent.
-_EXAMPLES = 48
+# From four batches, so many examples measure the share of a mode to a few percent.
+_PICKED_AT = (np.arange(48) + 0.5) / 48
 
 
 class Summary(NamedTuple):
@@ -33,17 +33,17 @@ class Summary(NamedTuple):
 
 def summarised(empty: Any, hits: Hits, twist: np.ndarray, twists: int) -> tuple[list[Summary], np.ndarray]:
     """For `hits` that list every path, with batches on the first axis. Also the paths that serve as examples."""
-    paths = Hits(np.full(len(twist), hits.drawn), *hits[1:])
     if on_cpu():
-        found = [_of_one(empty, _at(paths, place), own, twists) for place, own in enumerate(twist)]
+        each = (Hits(hits.drawn, *_at(hits[1:], place)) for place in range(len(twist)))
+        found = [_of_one(empty, paths, own, twists) for paths, own in zip(each, twist, strict=True)]
     else:
         # Room for twists comes in steps, so that another number of them compiles nothing.
+        paths = Hits(np.full(len(twist), hits.drawn), *hits[1:])
         together = jax.device_get(_of_each(empty, paths, twist, twists + -twists % 256))
-        found = [_at(together, place) for place in range(len(twist))]
-    drawn = (np.bincount(own, minlength=twists) for own in twist)
+        found = [jax.tree.map(_plain, _at(together, place)) for place in range(len(twist))]
     summaries = [
-        Summary(jax.tree.map(_plain, sums), np.array([count, hit[:twists]]))
-        for (sums, hit, _), count in zip(found, drawn, strict=True)
+        Summary(sums, np.array([np.bincount(own, minlength=twists), hit[:twists]]))
+        for (sums, hit, _), own in zip(found, twist, strict=True)
     ]
     return summaries, np.array([picked + place * hits.drawn for place, (*_, picked) in enumerate(found)])
 
@@ -56,11 +56,11 @@ def listed(hits: Hits) -> list[Hits]:
 
 
 def _of_one(empty: Any, hits: Hits, twist: Any, twists: int) -> tuple[Any, Any, Any]:
-    numbers = numbers_for(hits)
+    numbers = numbers_for(hits.log_values)
     size = {"minlength" if numbers is np else "length": twists}
     counted = numbers.bincount(twist, 1 * (hits.log_values > -math.inf), **size)
     sums = numbers.cumsum(numbers.exp(hits.log_values - hits.log_values.max(initial=-1e300)))
-    return empty.add(hits), counted, numbers.searchsorted(sums, (np.arange(_EXAMPLES) + 0.5) / _EXAMPLES * sums[-1])
+    return empty.add(hits), counted, numbers.searchsorted(sums, _PICKED_AT * sums[-1])
 
 
 @functools.partial(compiled, static=["twists"])

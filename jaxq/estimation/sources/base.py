@@ -78,6 +78,10 @@ class SourceSpec(PickledByFields, ProposalFamily):
         """`params` with a start at least as high as in `high`, which is from `starting_high`."""
         return np.maximum(params, high)
 
+    def started_near_peak(self, params: np.ndarray, slack: float) -> Float[np.ndarray, "members params"]:
+        """Like members, which need not start at a rate more than `slack` below their peak."""
+        return params
+
     def with_room_for(self, params: Float[np.ndarray, " params"]) -> Walk | None:
         """The walk, with clocks for the paths that `params` make common."""
         return self.walk

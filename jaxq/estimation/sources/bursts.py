@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import typing
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,20 +18,30 @@ from jaxq.estimation.sources.arrivals import Durations
 from jaxq.estimation.sources.base import SURE, Component, Setting, SourceSpec, later_then_first, traced_samplers
 from jaxq.estimation.sources.phases import Phases
 from jaxq.kernels.sources.flows import FlowWalk, flow_walk
-from jaxq.kernels.sources.on_off import OnOffWalk, on_off_walk
+from jaxq.kernels.sources.on_off import MOST_SURE, OnOffWalk, on_off_walk
 from jaxq.kernels.walk import Walk
 from jaxq.model import Flows, OnOff
 from jaxq.numerics.tracing import numbers_for
 
+# A chance is kept as the fraction of a number, which holds no smaller one.
+_LEAST_CHANCE = 1e-14
+
 
 @dataclasses.dataclass(frozen=True)
 class OnOffSpec(SourceSpec):
+    """A loss needs some number of sources on at time 0, and a binomial start often falls short of it.
+
+    So for a loss, a fit may make m of n sources sure to start on. The sources of a class are exchangeable, so a path is
+    weighed as if any m had been picked: N are on, with a chance C(N, m) / C(n, m) that those are among them.
+    """
+
     walk: OnOffWalk
     classes: Sequence[OnOff]
+    is_loss: bool = False
 
     @classmethod
     def of(cls, parts: Sequence[Any], setting: Setting) -> list[SourceSpec]:
-        return [cls(on_off_walk(parts), parts)]
+        return [cls(on_off_walk(parts), parts, setting.is_loss)]
 
     @property
     def rows(self) -> list[Row]:
@@ -42,7 +53,7 @@ class OnOffSpec(SourceSpec):
 
     @property
     def nominal(self) -> np.ndarray:
-        return numbers_for(self.walk).asarray(self.walk.on_probabilities)
+        return typing.cast(np.ndarray, self.walk.on_probabilities)
 
     def traced(self, counterpart: Callable[[Any], Any]) -> SourceSpec:
         classes = list(map(counterpart, self.classes))
@@ -57,12 +68,33 @@ class OnOffSpec(SourceSpec):
         return OnOffSpec(walk, classes)
 
     def log_ratio(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        numbers, nominal = numbers_for(self.walk), self.nominal[None]
-        per_off = np.log1p(-params) - numbers.log1p(-nominal)
-        return numbers.log(params / nominal) - per_off, per_off @ self.walk.counts
+        per_on, is_sure, constant = self._by_class(params)
+        return numbers_for(per_on).hstack([per_on, 1.0 * is_sure.reshape(len(params), -1)]), constant.sum(1)
 
     def fit(self, stats: np.ndarray, paths: float) -> np.ndarray:
-        return (stats + PSEUDO_PATHS * self.nominal) / (paths * self.walk.counts + PSEUDO_PATHS)
+        counts, (on, logs) = np.asarray(self.walk.counts), np.split(stats, [self.class_count])
+        sure = np.minimum(np.arange(MOST_SURE * self.is_loss + 1)[:, None], counts)
+        chances = (on - paths * sure + PSEUDO_PATHS * self.nominal) / (paths * (counts - sure) + PSEUDO_PATHS)
+        per_on, is_sure, constant = self._by_class(options := self._params(sure, chances))
+        merits = per_on * on + (is_sure * logs.reshape(-1, MOST_SURE)).sum(2) + paths * constant
+        return options[merits.argmax(0), np.arange(self.class_count)]
+
+    def started_near_peak(self, params: np.ndarray, slack: float) -> np.ndarray:
+        counts = np.asarray(self.walk.counts)
+        sure = np.ceil(counts - slack / np.asarray(self.walk.rates) - 1e-9).clip(0, MOST_SURE)
+        return self._params(sure, (params * counts - sure) / np.maximum(counts - sure, 1))
+
+    def _params(self, sure: np.ndarray, chances: np.ndarray) -> np.ndarray:
+        """Beside sure sources, the others are on at least as often as usual."""
+        return np.where(sure > 0, sure + chances.clip(np.maximum(self.nominal, _LEAST_CHANCE), SURE), chances)
+
+    def _by_class(self, params: np.ndarray) -> tuple[Any, np.ndarray, Any]:
+        """The log ratio for each source that is on, for each of the other statistics, and besides."""
+        numbers, nominal, counts = numbers_for(self.nominal), self.nominal[None], np.asarray(self.walk.counts)
+        chances, sure = params % 1, np.minimum(params // 1, counts)
+        per_off, is_sure = np.log1p(-chances) - numbers.log1p(-nominal), np.arange(MOST_SURE) < sure[..., None]
+        picks = special.gammaln(counts + 1) - special.gammaln(counts - sure + 1) + sure * np.log(chances)
+        return numbers.log(chances / nominal) - per_off, is_sure, per_off * counts[None] - picks
 
     def starting_high(self, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chances = special.expit(special.logit(self.nominal) + tilts[:, None] * self.walk.rates)
@@ -73,9 +105,9 @@ class OnOffSpec(SourceSpec):
 
     def component(self, allocations: Sequence[Allocation], window: Window) -> Component:
         found = [own.expected(allocation, window) for own, allocation in zip(self._phases, allocations, strict=True)]
-        factors = [factors_for(own) for row in range(2) for _, draws, _ in found for own in draws[row]]
+        factors = factors_for(np.concatenate([draws[row] for row in range(2) for _, draws, _ in found]))
         chances = np.array([starts[1] for starts, _, _ in found])
-        return np.array(factors), np.clip(chances, self.nominal / 2, np.maximum(self.nominal, SURE))
+        return factors, chances.clip(self.nominal / 2, np.maximum(self.nominal, SURE))
 
     @functools.cached_property
     def _phases(self) -> list[Phases]:

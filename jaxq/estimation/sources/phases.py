@@ -112,7 +112,7 @@ class Phases(PickledByFields):
             groups += [(number - late, self._behaviour(allocation.rare, window, number))]
         if late:
             groups += [(late, self._late(allocation.rare, window, number))]
-        starts, draws, moves = (np.sum([weight * own[k] for weight, own in groups], axis=0) for k in range(3))
+        starts, draws, moves = (np.add.reduce([weight * own[k] for weight, own in groups]) for k in range(3))
         return starts / starts.sum(), draws, moves
 
     def _behaviour(self, name: tuple[Any, ...], window: Window, number: float) -> tuple[np.ndarray, ...]:
@@ -123,7 +123,6 @@ class Phases(PickledByFields):
         return tuple(own.copy() for own in self._behaviours[key])
 
     def _from_the_start(self, name: tuple[Any, ...], window: Window, number: float) -> tuple[np.ndarray, ...]:
-
         size, time = len(self.rates), window.time
         if name[0] in ("long", "asleep"):
             phase, draws = name[1] if name[0] == "long" else self._sleep, np.zeros((2, size, 2, BINS))
@@ -175,7 +174,8 @@ class Phases(PickledByFields):
             first, last = (wanted.min() - 50, wanted.max() + 20) if wanted.size else (0, 2)
             found = self._solve(cap, pause, inside, np.append(0.0, TILT_STEP ** np.arange(first + 1.0, last)))
             self._solved[cap, pause, inside] = first, found
-        return _Tilt(*(own[np.where(theta > 0, places - first, 0)] for own in found))
+        rows = np.where(theta > 0, places - first, 0)
+        return _Tilt(*(own[rows] for own in found))
 
     def _solve(self, cap: float, pause: float, inside: tuple[int, ...], theta: np.ndarray) -> _Tilt:
         limits, is_inside = self._limits(cap, pause), np.isin(np.arange(len(self.rates)), inside)

@@ -14,6 +14,12 @@ from jaxq.kernels.sampler import Sampler, sampler
 from jaxq.kernels.twist import Proposal
 from jaxq.kernels.walk import Draw, Move, Start, Walk, check_classes, pick, twisted
 from jaxq.model import OnOff
+from jaxq.numerics.xla import row_by_row
+
+# A twist makes at most so many sources of a class sure to start on.
+MOST_SURE = 16
+# For log 0: its exponential is 0, even over the least chance that a float can hold.
+_LOG_NEVER = -1e3
 
 
 class _State(NamedTuple):
@@ -24,8 +30,11 @@ class _State(NamedTuple):
 class OnOffWalk(Walk):
     """Each source has a clock, tagged with its phase: 2i is class i off and 2i + 1 is class i on.
 
-    The rows are the later periods, then the first ones. The parameters are each class's chance of starting on, and the
-    statistics are the numbers that did. A class has the clocks of its room, and those beyond its count never ring.
+    The rows are the later periods, then the first ones. A class has one parameter: its whole part is the number of
+    sources that are sure to start on, and the rest is the chance that each other one does. The statistics are the
+    number N that did in each class, and then log(N − j) by class for each j below `MOST_SURE`.
+
+    A class has the clocks of its room, and those beyond its count never ring.
     """
 
     later: tuple[Sampler, ...]
@@ -60,10 +69,12 @@ class OnOffWalk(Walk):
         return 1
 
     def start(self, exponentials: Array, proposal: Proposal | None) -> Start:
-        chances = jnp.asarray(self.on_probabilities)[:, None] if proposal is None else proposal.params(self.param_count)
-        classes, is_present = self._classes, self._presence(exponentials.shape[1])
-        is_on = is_present & (exponentials[: self.clocks] > -jnp.log(chances).astype(jnp.float32)[classes])
-        phase = is_on.astype(jnp.int32) + 2 * classes[:, None]
+        params = jnp.asarray(self.on_probabilities)[:, None] if proposal is None else proposal.params(self.param_count)
+        classes, is_present, sure = self._classes, self._presence(exponentials.shape[1]), jnp.floor(params)
+        is_on = exponentials[: self.clocks] > -jnp.log(params - sure).astype(jnp.float32)[classes]
+        is_on = is_present & (is_on | (self._places[:, None] < sure.astype(jnp.float32)[classes]))
+        phase = row_by_row(is_on.astype(jnp.int32) + 2 * classes[:, None])
+        is_on = phase & 1 == 1
         row = phase + len(self.later)
         hazard = twisted(proposal, exponentials[self.clocks :], row)
         periods = [
@@ -105,7 +116,8 @@ class OnOffWalk(Walk):
         return Draw(row, jnp.concatenate(hazards), self._presence(is_first.shape[1]))
 
     def other_stats(self, state: _State, memo: Array, time: Array) -> Array:
-        return memo
+        left = (memo[:, None] - np.arange(MOST_SURE)[None, :, None]).reshape(-1, len(time)).astype(jnp.float32)
+        return jnp.vstack([memo, jnp.where(left > 0, jnp.log(jnp.maximum(left, 1.0)), _LOG_NEVER)])
 
     @property
     def _packing(self) -> Packing:
@@ -115,9 +127,13 @@ class OnOffWalk(Walk):
     def _classes(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.rooms), dtype=np.int32), self.rooms)
 
+    @property
+    def _places(self) -> np.ndarray:
+        """The number of each source within its class."""
+        return np.concatenate([np.arange(room, dtype=np.float32) for room in self.rooms])
+
     def _presence(self, lanes: int) -> Array:
-        place = np.concatenate([np.arange(room) for room in self.rooms])
-        return jnp.broadcast_to((place < jnp.asarray(self.counts)[self._classes])[:, None], (self.clocks, lanes))
+        return jnp.broadcast_to((self._places < jnp.asarray(self.counts)[self._classes])[:, None], (self.clocks, lanes))
 
     def _slices(self) -> list[slice]:
         ends = np.cumsum(self.rooms).tolist()
