@@ -107,7 +107,8 @@ def markov_fluid(count=20, on=1.0, off=2.5, capacity=8.5, level=30.0):
         found["peer"] = (first @ linalg.solve(-decay, linalg.expm(decay * level)) @ last).sum()
         return 1
 
-    rates = race(ours, peer)
+    # A solution takes milliseconds, so the medians need many.
+    rates = race(ours, peer, repeats=300)
     np.testing.assert_allclose(found["ours"], found["peer"], rtol=1e-4)
     return Row("`exact` for 20 Markov sources, solutions/s", rates[0], "line-solver", rates[1], rates[0] / rates[1], 1)
 

@@ -51,6 +51,8 @@ class Number:
     def __call__(self, field: str, value: Any) -> Any:
         if is_traced(value):
             return value
+        if type(value) is float and self.above < value < self.below and self.at_least <= value <= self.at_most:
+            return value
         remedy = f"Give {self._wanted()}"
         is_scalar_array = isinstance(value, np.ndarray | jax.Array) and value.shape == () and value.dtype.kind in "fiu"
         if isinstance(value, bool) or not (isinstance(value, numbers.Real) or is_scalar_array):

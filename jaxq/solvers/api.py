@@ -185,16 +185,17 @@ def _markov_modulated(queue: Link, measure: Measure) -> Estimate | None:
     if source and (others or not (is_whole and in_slots) or queue.buffer == math.inf):
         return None
 
-    is_open, negligible = _is_open(queue, measure), 1e-25
+    negligible = 1e-25
     # Flows have no largest number, so those far less likely than the answer itself are cut off.
     while True:
         if in_slots:
             values = slotted.solve(queue, measure, slot_chain(markov, negligible), source)
         else:
             values = slabs.solve(queue, measure, fluid_chain(markov, negligible))
-        least = values[is_open].min() / float(measure._scale(queue))
-        wanted = _CUT_OFF * max(least, _SMALLEST)
-        if negligible <= wanted or queue.traffic.peak_rate < math.inf:
+        if queue.traffic.peak_rate < math.inf:
+            break
+        least = values[_is_open(queue, measure)].min() / float(measure._scale(queue))
+        if negligible <= (wanted := _CUT_OFF * max(least, _SMALLEST)):
             break
         negligible = max(wanted / 100, negligible**2)
     unsettled = slotted.UNSETTLED / np.maximum(values, _SMALLEST) if source else 0.0

@@ -14,6 +14,9 @@ _MOST_OPERATIONS = 2e10
 
 def banded_stationary(moves: scipy.sparse.sparray | np.ndarray) -> np.ndarray:
     """By Grassmann, Taksar and Heyman's method, which never subtracts. Transient states get 0."""
+    if isinstance(moves, np.ndarray) and _is_birth_and_death(moves):
+        logs = np.append(0.0, np.cumsum(np.log(moves.diagonal(1)) - np.log(moves.diagonal(-1))))
+        return (law := np.exp(logs - logs.max())) / law.sum()
     moves = scipy.sparse.csr_array(moves)
     moves.eliminate_zeros()
     kept = _closed_class(moves)
@@ -40,6 +43,12 @@ def banded_stationary(moves: scipy.sparse.sparray | np.ndarray) -> np.ndarray:
         if law[state] > 1e50:
             law[: state + 1] /= law[state]
     return np.bincount(kept, law / law.sum(), states)
+
+
+def _is_birth_and_death(moves: np.ndarray) -> bool:
+    """Whether each state moves to both of its neighbours, and to no other."""
+    below, staying, above = (np.count_nonzero(moves.diagonal(offset)) for offset in (-1, 0, 1))
+    return below == above == len(moves) - 1 and np.count_nonzero(moves) == below + staying + above
 
 
 def _ends(moves: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:

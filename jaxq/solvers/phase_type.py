@@ -1,5 +1,7 @@
 """Markov chains for traffic whose periods are phase-type. A state counts the sources in each stage."""
 
+import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -12,6 +14,8 @@ from jaxq.model import Distribution
 from jaxq.numerics.tracing import Real
 
 MOST_STATES = 1_000
+# The first terms of the exponential series, in rows.
+_SERIES = 1 / special.factorial(np.arange(30).reshape(6, 5))
 
 
 class FluidChain(NamedTuple):
@@ -22,7 +26,7 @@ class FluidChain(NamedTuple):
 
 
 class _Stages(NamedTuple):
-    """Of one law: the chance of entering at each stage, and the rates of moving on to another and of ending."""
+    """Of one law: the chance of entering at each stage, and the rates of moving on to the next and of ending."""
 
     entries: np.ndarray
     onward: np.ndarray
@@ -37,16 +41,10 @@ def check_states(states: float) -> None:
 def source_chain(phases: Sequence[tuple[Real, Distribution]], transitions: np.ndarray, count: int) -> FluidChain:
     """For `count` sources that go through `phases`, each with a rate and a law."""
     each = [_stages_of(law) for _, law in phases]
-    moves = np.block(
-        [
-            [
-                np.outer(own.exits, to.entries) * transitions[i, j] + (own.onward if i == j else 0)
-                for j, to in enumerate(each)
-            ]
-            for i, own in enumerate(each)
-        ]
-    )
-    rates = np.repeat([float(rate) for rate, _ in phases], [len(own.exits) for own in each])
+    entries, onward, exits = map(np.concatenate, zip(*each, strict=True))
+    phase = np.repeat(np.arange(len(each)), [len(own.exits) for own in each])
+    moves = exits[:, None] * transitions[phase][:, phase] * entries + np.diag(onward[:-1], 1)
+    rates = np.array([float(rate) for rate, _ in phases])[phase]
     check_states(math.comb(min(count, MOST_STATES) + len(rates) - 1, len(rates) - 1))
     return _counted(np.eye(len(rates), dtype=int)[0] * count, moves, rates)
 
@@ -54,14 +52,15 @@ def source_chain(phases: Sequence[tuple[Real, Distribution]], transitions: np.nd
 def flow_chain(arrival_rate: float, duration: Distribution, rate: float, negligible: float) -> FluidChain:
     """The numbers in the stages are independent and Poisson. Those whose probability is `negligible` are cut off."""
     entries, onward, exits = _stages_of(duration)
-    means = arrival_rate * np.linalg.solve(np.diag(onward.sum(1) + exits) - onward.T, entries)
+    between = np.diag(onward[:-1], 1)
+    means = arrival_rate * np.linalg.solve(np.diag(onward + exits) - between.T, entries)
 
     def is_kept(state: np.ndarray) -> bool:
         numbers = np.maximum(state[1:], np.floor(means))
         return bool((special.xlogy(numbers, means) - means - special.gammaln(numbers + 1)).sum() > math.log(negligible))
 
     # Stage 0 is the outside, which always holds one flow.
-    moves = np.block([[np.zeros((1, 1)), arrival_rate * entries[None]], [exits[:, None], onward]])
+    moves = np.block([[np.zeros((1, 1)), arrival_rate * entries[None]], [exits[:, None], between]])
     return _counted(np.eye(len(moves), dtype=int)[0], moves, np.append(0.0, np.full(len(means), rate)), is_kept)
 
 
@@ -70,21 +69,25 @@ def chances_after(moves: np.ndarray, time: float) -> np.ndarray:
     leaving = moves.sum(1)
     doublings = math.ceil(math.log2(max(2 * time * leaving.max(), 1.0)))
     step = (moves + np.diag(leaving.max() - leaving)) * (time / 2**doublings)
-    chances = term = np.eye(len(moves))
-    for order in range(1, 30):
-        chances = chances + (term := term @ step / order)
+    # Paterson and Stockmeyer's rule: the series is a polynomial in one power, whose coefficients are of the lower ones.
+    *powers, highest = itertools.accumulate([step] * _SERIES.shape[1], np.matmul, initial=np.eye(len(moves)))
+    parts = (_SERIES @ np.reshape(powers, (len(powers), -1))).reshape(-1, *moves.shape)
+    chances = functools.reduce(lambda rest, part: part + highest @ rest, parts[::-1])
     for _ in range(doublings):
         chances = (chances := chances / chances.sum(1, keepdims=True)) @ chances
     return chances / chances.sum(1, keepdims=True)
 
 
 def _stages_of(law: Distribution) -> _Stages:
-    weights, lengths, means = map(np.array, zip(*law._erlangs() or (), strict=True))
-    check_states(lengths.sum())
-    speeds, ends = np.repeat(1 / means, lengths), np.cumsum(lengths)
-    exits = speeds * np.isin(np.arange(len(speeds)), ends - 1)
-    entries = np.bincount(ends - lengths, weights / weights.sum(), len(speeds))
-    return _Stages(entries, np.diag((speeds - exits)[:-1], 1), exits)
+    weights, lengths, _ = zip(*(erlangs := law._erlangs() or ()), strict=True)
+    check_states(sum(lengths))
+    total = sum(weights)
+    stages = [
+        ((stage == 1) * weight / total, (stage < length) / mean, (stage == length) / mean)
+        for weight, length, mean in erlangs
+        for stage in range(1, length + 1)
+    ]
+    return _Stages(*np.array(stages, float).T)
 
 
 def _counted(
@@ -93,7 +96,7 @@ def _counted(
     """The states that can be reached from the `first`, nearest first, which keeps the matrix banded."""
     states: list[tuple[int, ...]] = [tuple(first.tolist())]
     places, found = {states[0]: 0}, []
-    steps = np.argwhere(moves * (1 - np.eye(len(moves)))).tolist()
+    steps, speeds = [(i, j) for i, j in np.argwhere(moves).tolist() if i != j], moves.tolist()
     for place, state in enumerate(states):
         for source, target in steps:
             if not state[source]:
@@ -108,7 +111,7 @@ def _counted(
                 check_states(len(states) + 1)
                 places[after] = len(states)
                 states.append(after)
-            found.append((place, places[after], state[source] * moves[source, target]))
+            found.append((place, places[after], state[source] * speeds[source][target]))
     between = np.zeros((len(states), len(states)))
     for place, next_place, rate in found:
         between[place, next_place] += rate

@@ -18,7 +18,9 @@ from jaxq.solvers.phase_type import FluidChain, chances_after
 
 # The first slab is so thin that the chain moves this often on the way through. The error goes with its square.
 _THIN = 2.0**-15
-_FLUSHED = 1e-150
+# With more moves than 2 in a step, the trapezoid rule would subtract.
+_LONGEST_STEP = 1.9
+_FLUSHED, _UNSEEN = 1e-150, 1e-18
 _USUAL_DOUBLINGS, _ENDLESS = 30, 200
 ROUNDING = 1e-7
 
@@ -62,14 +64,14 @@ def solve(queue: Link, measure: Measure, chain: FluidChain) -> np.ndarray:
     if not law[slope > 0].any():
         return np.zeros(len(levels))
     start = law * np.maximum(slope, 0.0) / float(measure._unit(queue)) if measure._is_loss else law
-    order = np.argsort(np.where(slope == 0, 2, slope < 0), kind="stable")
+    order = np.argsort(2 * (slope == 0) + (slope < 0), kind="stable")
     order = order[law[order] > 0]
-    backward = (chain.moves.T * law)[np.ix_(order, order)] / law[order, None]
+    backward = (chain.moves.T * law)[order][:, order] / law[order, None]
     slope, rising = slope[order], int((slope[order] > 0).sum())
     moves, start = _without_level_states(backward, start[order], int(np.count_nonzero(slope)))
     moves = moves / np.abs(slope[: len(moves), None])
 
-    moves -= np.diag(np.diag(moves))
+    np.fill_diagonal(moves, 0.0)
     buffer = float(queue.buffer)
     passages = _bottomless(moves, rising, levels) if buffer == math.inf else _between(moves, rising, levels, buffer)
     return np.array([start @ np.append(succeeds, returns @ succeeds) for succeeds, returns in passages])
@@ -79,7 +81,7 @@ def _between(moves: np.ndarray, rising: int, levels: np.ndarray, buffer: float) 
     slab = functools.partial(_slab, moves, rising, _THIN / moves.sum(1).max())
     for level in levels:
         below, above = slab(buffer - level), slab(level)
-        yield _Passage(_passed(below, above)[0] @ above.up_through.sum(1), below.down_back)
+        yield _Passage(_passed(below, above)[:, :rising].sum(1), below.down_back)
 
 
 def _bottomless(moves: np.ndarray, rising: int, levels: np.ndarray) -> Iterator[_Passage]:
@@ -87,8 +89,13 @@ def _bottomless(moves: np.ndarray, rising: int, levels: np.ndarray) -> Iterator[
 
     The trapezoid rule keeps the invariant subspaces, so for a slab with no bottom it is exact at any step.
     """
-    step = 1 / moves.sum(1).max()
-    below = _doubled(_slab(moves, rising, step, step), _ENDLESS)
+    step = _LONGEST_STEP / moves.sum(1).max()
+    below = _slab(moves, rising, step, step)
+    for _ in range(_ENDLESS):
+        # Only paths that rise right through can still change what a falling one does.
+        if (through := below.up_through.max()) <= _UNSEEN and through <= _UNSEEN * below.down_back.min():
+            break
+        below = _doubled(below)
     ladder, falling = np.zeros((rising + 1, rising + 1)), moves[:rising, rising:]
     ladder[:-1, :-1] = moves[:rising, :rising] + falling @ below.down_back
     ladder[:-1, -1] = falling @ below.down_through.sum(1)
@@ -98,7 +105,9 @@ def _bottomless(moves: np.ndarray, rising: int, levels: np.ndarray) -> Iterator[
 
 def _without_level_states(moves: np.ndarray, start: np.ndarray, moving: int) -> tuple[np.ndarray, np.ndarray]:
     """States of slope 0, which come last, only pass a path on."""
-    exits = _inverse(moves[moving:, moving:], moves[moving:, :moving].sum(1)) @ moves[moving:, :moving]
+    if moving == len(moves):
+        return moves, start
+    exits = _exits(moves[moving:, moving:], moves[moving:, :moving])
     return moves[:moving, :moving] + moves[:moving, moving:] @ exits, start[:moving] + start[moving:] @ exits
 
 
@@ -106,39 +115,40 @@ def _slab(moves: np.ndarray, rising: int, thin: float, height: float) -> _Slab:
     """`moves` are per unit height. The first slab is at most so `thin`, and is by the trapezoid rule."""
     doublings = math.ceil(math.log2(max(height / thin, 1.0)))
     half = height / 2**doublings / 2 * moves
-    exits = _inverse(half, np.ones(len(half))) @ (half + np.diag(1 - half.sum(1)))
-    return _doubled(_Slab(exits[:rising], exits[rising:]), doublings)
-
-
-def _doubled(slab: _Slab, times: int) -> _Slab:
-    rising = len(slab.up)
-    for _ in range(times):
+    exits = _exits(half, half + np.diag(1 - half.sum(1)))
+    slab = _Slab(exits[:rising], exits[rising:])
+    for _ in range(doublings):
         if not (np.count_nonzero(slab.up_through) and np.count_nonzero(slab.down_through)):
             break
-        visits, onward = _passed(slab, slab)
-        # First the paths that rise through the middle, then those that never do.
-        exits = np.concatenate([slab.up_through, slab.down_through @ slab.down_back]) @ visits @ onward
-        exits[:rising, rising:] += slab.up[:, rising:]
-        exits[rising:, :rising] += slab.down_back
-        exits[rising:, rising:] += slab.down_through @ slab.down_through
-        exits /= exits.sum(1, keepdims=True)
-        exits[exits < _FLUSHED] = 0.0
-        slab = _Slab(exits[:rising], exits[rising:])
+        slab = _doubled(slab)
     return slab
 
 
-def _passed(below: _Slab, above: _Slab) -> tuple[np.ndarray, np.ndarray]:
-    """How often a path rises between two slabs in each state, and where it leaves both if it does not rise again."""
+def _doubled(slab: _Slab) -> _Slab:
+    rising, down_through = len(slab.up), slab.down_through
+    # First the paths that rise through the middle, then those that never do.
+    onward = down_through @ slab.down
+    exits = np.concatenate([slab.up_through, onward[:, :rising]]) @ _passed(slab, slab)
+    onward[:, :rising] = slab.down_back
+    exits[:rising, rising:] += slab.up[:, rising:]
+    exits[rising:] += onward
+    exits /= exits.sum(1, keepdims=True)
+    exits[exits < _FLUSHED] = 0.0
+    return _Slab(exits[:rising], exits[rising:])
+
+
+def _passed(below: _Slab, above: _Slab) -> np.ndarray:
+    """Where a path that rises between two slabs leaves both."""
     rising = len(above.up)
     onward = above.up[:, rising:] @ below.down
     returns, onward[:, :rising] = onward[:, :rising].copy(), above.up_through
-    return _inverse(returns, onward.sum(1)), onward
+    return _exits(returns, onward)
 
 
-def _inverse(moves: np.ndarray, leaving: np.ndarray) -> np.ndarray:
-    """The time in each state before leaving. The diagonal comes from sums, and the transpose needs no pivoting."""
+def _exits(moves: np.ndarray, leaving: np.ndarray) -> np.ndarray:
+    """By which way a path from each state leaves. The diagonal comes from sums, and the transpose needs no pivoting."""
     generator = np.negative(moves, order="C")
     diagonal = generator.reshape(-1)[:: len(moves) + 1]
     diagonal[:] = 0.0
-    diagonal[:] = leaving - generator.sum(1)
-    return np.linalg.inv(generator.T).T
+    diagonal[:] = leaving.sum(1) - generator.sum(1)
+    return np.linalg.inv(generator.T).T @ leaving
