@@ -18,7 +18,7 @@ from jaxq.estimation.methods.jump_diffusion import JumpDiffusionTwist
 from jaxq.estimation.methods.remainder import StratifiedMoments
 from jaxq.estimation.methods.stopping import StoppingRule, conclude, shortcomings
 from jaxq.estimation.methods.stratified import HazardTwist, Plain
-from jaxq.estimation.methods.time_grid import TimeGrid
+from jaxq.estimation.methods.time_grid import TimeGrid, is_a_crowd
 from jaxq.estimation.methods.unfinished import bounded
 from jaxq.estimation.pools.twist import PoolTwist
 from jaxq.estimation.proposals.mixture import MixtureProposal
@@ -85,6 +85,15 @@ class Driver:
                 parts += [(levels == barriers.level, answer) for barriers, answer in zip(group, answers, strict=True)]
         whole = assemble(measure._level(queue), [*parts, evident])
         return dataclasses.replace(whole, paths=paths, steps=run.steps - steps_before, seconds=time.monotonic() - began)
+
+    def begin_compiling(self, queue: Queue, measure: Measure) -> None:
+        """For questions like this, if it is sure to take the hazard twist whatever the capacity and the buffer."""
+        traffic, spec, level = queue._traffic, queue_spec(queue, measure), float(measure._level(queue))
+        is_few = spec.is_sampled and spec.bursts and traffic.peak_rate < math.inf and not is_a_crowd(spec.bursts)
+        if is_few and traffic._source_count > 1 and not all(own._is_phase_type for own in spec.bursts):
+            # The estimate itself says what is wrong with a question.
+            with contextlib.suppress(InputError):
+                spec.exit_problem((Barriers(level, float(queue.buffer) - level),), math.nan).begin_compiling()
 
     def _solution(self, queue: Queue, measure: Measure) -> Estimate | None:
         """After one failure, the questions of a search are not tried again."""

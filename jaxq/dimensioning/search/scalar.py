@@ -45,7 +45,11 @@ class SamplingOracle(ConstraintOracle):
         """The formula is chosen on first use."""
         if axis.variable.kind == "count":
             axis = dataclasses.replace(axis, most=2.0 ** math.ceil(math.log2(max(most_load(axis), 64.0))))
-        self.surrogate = self.surrogate or with_best_surrogate(axis, bracket_of(axis)).surrogate
+        if not self.surrogate:
+            bracket = bracket_of(axis)
+            if axis.variable.kind in ("capacity", "buffer"):
+                self.driver.begin_compiling(*axis.at(math.exp((bracket.low + bracket.high) / 2)))
+            self.surrogate = with_best_surrogate(axis, bracket).surrogate
         return dataclasses.replace(axis, surrogate=self.surrogate)
 
     def locate(self, axis: Axis, tolerance: Tolerance) -> Located:

@@ -31,6 +31,7 @@ class Stratified(Estimator):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self.problem, self.rule, self.run = task.problem, task.rule, task.run
+        self.problem.begin_compiling()
         top = task.all_barriers[-1]
         depth = max(top.level / 4, self.problem.dip) + 1.25 * max(self.problem.sinking, 0.0) * self.problem.least_time
         *lower, first = self._first_stages(Barriers(top.level, self._depth_or_all(depth, 3)))

@@ -1,6 +1,7 @@
 """For links with so many sources that counting them on a grid of times is quicker than following their events."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ class TimeGrid(FixedProposal):
             return False
         if not task.problem.walk.fits:
             return cls.applies(task)
-        if sum(own._mean_active for own in task.spec.bursts) < _CROWD:
+        if not is_a_crowd(task.spec.bursts):
             return False
         classes, modes = task.spec.bursts, task.problem.modes(task.all_barriers[-1])
         time = sum(own.importance * own.window.time for own in modes)
@@ -67,6 +68,10 @@ class TimeGrid(FixedProposal):
         old: Any = like and like.problem
         problem = _on(task, old.grid, old.windows) if old else task.cached(_problem_for, math.inf)
         return Plan(cls, task, problem, problem.nominal())
+
+
+def is_a_crowd(classes: Sequence[Any]) -> bool:
+    return bool(sum(own._mean_active for own in classes) >= _CROWD)
 
 
 def _problem_for(task: Task, most_draws: float) -> GridProblem | None:

@@ -18,12 +18,9 @@ from jaxq.kernels.devices import local_numbers
 from jaxq.kernels.queues.augmented import KILLING_JUMP
 from jaxq.kernels.twist import Coefficients, coefficient_tables, twist_tables
 from jaxq.kernels.walk import Walk
-from jaxq.machines.cores import core_count, is_on_a_core, on_every_core
-from jaxq.numerics.compiling import compile_ahead, form_of
 
 # Steps between two looks at the clock: a few tenths of a second.
 _STEPS_PER_CALL = 2e6
-_compiled: set[Any] = set()
 
 
 class Request(NamedTuple):
@@ -83,10 +80,8 @@ class WalkBatches:
     def __init__(self, problem: Any, request: Request) -> None:
         self._problem, self._request, mixture = problem, request, request.mixture
         depth = max(barriers.depth for barriers in request.all_barriers)
-        floors, coefficients = (
-            problem.ties.boundary(-np.minimum(mixture.reach[:, 1], depth)),
-            mixture.coefficients(problem.family),
-        )
+        floors = problem.ties.boundary(-np.minimum(mixture.reach[:, 1], depth))
+        coefficients = mixture.coefficients(problem.family)
         self._below, self._floors = np.cumsum(mixture.shares)[:-1], np.maximum(floors, -KILLING_JUMP / 2)
         self._tables = jax.device_put(twist_tables(mixture.factors, mixture.params))
         self._levels: list[_Level] = []
@@ -100,21 +95,6 @@ class WalkBatches:
                 tables = coefficient_tables(coefficients[is_due], floors[is_due], problem.walk.rows, len(mixture))
             depths = problem.ties.boundary(-np.array([barriers.depth, barriers.shallowest]))
             self._levels.append(_Level(barriers, stops, jax.device_put(tables), *depths))
-
-    def compile(self) -> None:
-        """The kernels would otherwise compile one after another, each when the one before has run."""
-        walk = self._problem.on_device(self._problem.walk, self._request.all_barriers[-1])
-        if core_count() == 1 or is_on_a_core() or (form := form_of((walk, self._tables))) in _compiled:
-            return
-        keys, twist, bound = np.zeros((1, 2), np.uint32), np.zeros(loop.BATCH, np.int32), np.zeros(loop.BATCH)
-        batch = jax.eval_shape(loop.start, walk, self._tables, keys, twist)
-        calls: list[tuple[Any, ...]] = [
-            (loop.advance, walk, self._tables, keys, batch, bound, bound, _STEPS_PER_CALL),
-            (loop.start, walk, self._tables, keys, twist),
-            (weighing.outcome, walk, self._levels[0].coefficients, batch, bound, bound),
-        ]
-        list(on_every_core(lambda call: compile_ahead(*call), calls))
-        _compiled.add(form)
 
     def __call__(self, keys: np.ndarray, wanted: int, check_time: Callable[[], None]) -> list[tuple[list[Any], int]]:
         problem = self._problem

@@ -167,7 +167,8 @@ class LinkSpec(QueueSpec):
 
     def exit_problem(self, all_barriers: tuple[Barriers, ...], cutoff: float) -> LinkProblem:
         link, measure, gap = self.queue._whole, self.measure, float(self.queue._upstream - self.queue.capacity)
-        log_shape = functools.cache(tail_shape(link, all_barriers[-1].level))
+        # A loss never needs the shape, and choosing its formula takes time.
+        shape = functools.cache(functools.partial(tail_shape, link, all_barriers[-1].level))
         if self.steps and cutoff > 0:
             link = dataclasses.replace(link, traffic=[_with_noise(part, cutoff) for part in link.traffic.parts])
         rise = max(all_barriers[-1].level, float(link._typical_work) / 10)
@@ -181,7 +182,7 @@ class LinkSpec(QueueSpec):
             ties=link_ties(measure, burst, float(link.buffer)),
             burst=burst,
             dip=burst + 2 * abs(headroom) * longest + inputs.levy_dip(),
-            log_shape=log_shape,
+            log_shape=functools.cache(lambda level: shape()(level)),
             is_regenerative=link.traffic._is_regenerative(in_slots=link._in_steps),
             horizon=float(measure._horizon),
             sinking=headroom,

@@ -4,6 +4,7 @@ P(Q ≥ x) with buffer B = P(S reaches x before it falls below x − B).
 """
 
 import abc
+import concurrent.futures
 import dataclasses
 import functools
 import math
@@ -22,10 +23,14 @@ from jaxq.estimation.proposals.family import ProposalFamily
 from jaxq.estimation.proposals.mixture import MixtureProposal, log_sum, log_terms, untwisted
 from jaxq.estimation.queues.batches import Batches, Request, WalkBatches
 from jaxq.kernels.accumulators import WeightMoments
+from jaxq.kernels.ahead import begin_compiling
 from jaxq.kernels.devices import lane_count
 from jaxq.kernels.loop import BATCH, Batch
+from jaxq.kernels.twist import Coefficients, TwistTables, coefficient_tables, twist_tables
 from jaxq.kernels.walk import Walk
 from jaxq.kernels.weighing import Statistics
+from jaxq.machines import executors
+from jaxq.machines.cores import core_count, is_on_a_core
 from jaxq.model import Distribution
 from jaxq.numerics.tracing import as_real, numbers_for
 from jaxq.packing import PickledByFields
@@ -112,10 +117,21 @@ class WalkProblem(Problem):
 
     def batches(self, request: Request) -> Batches:
         self.walk.check_size()
-        drawn, together = WalkBatches(self, request), self.together * jax.local_device_count()
-        if together == 1:
-            drawn.compile()
-        return Batches(drawn, together)
+        concurrent.futures.wait(self.begin_compiling())
+        return Batches(WalkBatches(self, request), self.together * jax.local_device_count())
+
+    def begin_compiling(self) -> list[Any]:
+        """The futures of that, if this process draws the batches, and has a core to spare."""
+        is_alone = self.together * jax.local_device_count() == 1 and not (is_on_a_core() or executors.is_in_use())
+        if not (is_alone and core_count() > 1 and self.walk.fits):
+            return []
+
+        def tables() -> tuple[TwistTables, Coefficients]:
+            mixture = self.nominal()
+            coefficients = coefficient_tables(mixture.coefficients(self.family), np.zeros(1), self.walk.rows, 1)
+            return twist_tables(mixture.factors, mixture.params), coefficients
+
+        return begin_compiling(self.on_device(self.walk, self.all_barriers[-1]), tables)
 
     @abc.abstractmethod
     def log_score(self, level: float, paths: Batch) -> Float[np.ndarray, " paths"]:
