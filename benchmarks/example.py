@@ -50,8 +50,9 @@ def time_to_precision():
 
 def curve_cost():
     queue, levels = jq.FluidQueue(LINK.traffic, CAPACITY), np.geomspace(10, 1000, 10)
+    # Either cost varies tenfold with the seed.
     curve, deepest = (
-        [jq.estimate(queue, jq.Tail(asked), seed=seed) for seed in range(4)][1:] for asked in (levels, levels[-1])
+        [jq.estimate(queue, jq.Tail(asked), seed=seed) for seed in range(16)][1:] for asked in (levels, levels[-1])
     )
     for name, field, unit in (("M events", "steps", 1e6), ("seconds", "seconds", 1)):
         ours, peer = (statistics.median(getattr(run, field) for run in runs) / unit for runs in (curve, deepest))

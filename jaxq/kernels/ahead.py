@@ -33,7 +33,11 @@ def begin_compiling(walk: Walk, tables: Callable[[], tuple[TwistTables, Coeffici
 
 
 def _submitted(function: Callable[..., Any]) -> concurrent.futures.Future[Any]:
-    return _pool().submit(jax.enable_x64(True)(function))
+    def in_64_bits() -> Any:
+        with jax.enable_x64(True):
+            return function()
+
+    return _pool().submit(in_64_bits)
 
 
 @functools.cache

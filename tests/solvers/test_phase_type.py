@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from helpers import assert_agrees, near
-from scipy import linalg
+from scipy import linalg, sparse
 
 import jaxq as jq
 from jaxq.solvers import slabs
+from jaxq.solvers.banded import banded_stationary
 from jaxq.solvers.modulation import fluid_chain
 from jaxq.solvers.phase_type import chances_after
 
@@ -53,3 +54,10 @@ def test_too_many_stages_are_refused():
     link = jq.FluidQueue(jq.OnOff(jq.Gamma(shape=50, scale=1), E(mean=500), 1, 20), 5, 1)
     with pytest.raises(jq.InputError, match="more than 1,000 states"):
         jq.exact(link, jq.Loss())
+
+
+def test_the_law_of_a_birth_and_death_chain_is_that_of_the_general_method():
+    active = np.arange(120.0)
+    moves = np.diag((120 - active) / 50, 1) + np.diag(active + 1, -1)
+    assert banded_stationary(moves) == near(banded_stationary(sparse.csr_array(moves)), rel=1e-11)
+    assert banded_stationary(moves)[-1] == near(51.0**-120, rel=1e-11)
