@@ -180,10 +180,12 @@ else:
 
         def __call__(cls, *arguments: Any, **named: Any) -> Any:
             try:
-                return super().__call__(*arguments, **named)
+                model = super().__call__(*arguments, **named)
             except TypeError:
                 _check_arguments(cls, arguments, named)
                 raise
+            object.__setattr__(model, "_is_constructed", True)
+            return model
 
     class _Module(eqx.Module, metaclass=_Checked):
         pass
@@ -216,7 +218,7 @@ class Model(_Module):
     # Whether its work may be a time, as that of a job is.
     _has_timed_work: ClassVar[bool] = False
     # Anything in its __dict__ would change its pytree.
-    __slots__ = ("_kept",)
+    __slots__ = ("_is_constructed", "_kept")
 
     if not TYPE_CHECKING:
 
@@ -293,6 +295,13 @@ def rules(kind: type[Model]) -> dict[str, Rule]:
     names = (field.name for field in dataclasses.fields(kind))
     hints = {name: Annotated[float, Number()] if hint is float else hint for name, hint in hints.items()}
     return {name: hints[name].__metadata__[0] for name in names if typing.get_origin(hints[name]) is Annotated}
+
+
+def is_checked(value: Any) -> bool:
+    """Whether a model has been through its constructor, and holds only plain values that cannot have changed since."""
+    if isinstance(value, Model):
+        return getattr(value, "_is_constructed", False) and all(map(is_checked, vars(value).values()))
+    return all(map(is_checked, value)) if type(value) is tuple else type(value) in (float, int, bool, str, type(None))
 
 
 def rechecked(model: ModelT) -> ModelT:

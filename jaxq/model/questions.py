@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from jaxq.errors import InputError
-from jaxq.model.base import rechecked
+from jaxq.model.base import is_checked, rechecked
 from jaxq.model.measures import Loss, Measure
 from jaxq.model.pools import ServerPool
 from jaxq.model.queues import FluidQueue, LindleyQueue, Queue, TandemQueue
@@ -138,10 +138,13 @@ def _check_load(queue: Queue, field: str, name: str, otherwise: str) -> None:
         )
 
 
-def checked_question(queue: Any, measure: Any) -> tuple[Any, Any]:
-    """The queue and the measure with plain, checked numbers, for a verb that runs eagerly."""
+def checked_question(queue: Any, measure: Any, *, must_copy: bool = True) -> tuple[Any, Any]:
+    """The queue and the measure with plain, checked numbers, for a verb that runs eagerly.
+
+    A verb whose result holds neither of them needs no copy.
+    """
     check_question(queue, measure)
-    return at_last_node(rechecked(queue), rechecked(measure))
+    return at_last_node(*(rechecked(own) if must_copy or not is_checked(own) else own for own in (queue, measure)))
 
 
 def checked_queue(queue: Any) -> Any:

@@ -76,7 +76,7 @@ def exact(queue: Queue, measure: Measure) -> Estimate:
     """
     began = time.monotonic()
     with jax.enable_x64(True):
-        asked, (queue, measure) = measure, checked_question(queue, measure)
+        asked, (queue, measure) = measure, checked_question(queue, measure, must_copy=False)
         solve = solver.find(queue)
         check_stable(queue, measure)
         evident = evident_part(queue, measure)

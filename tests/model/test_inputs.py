@@ -44,6 +44,17 @@ BAD = [
     (lambda: jq.estimate(LINK, jq.Loss(), seed=-1), "seed", "out of range"),
     (lambda: jq.estimate(LINK, jq.Loss(), method="plane"), "method", "not known"),
     (lambda: jq.estimate(jax.tree.map(lambda x: -x, LINK), jq.Loss()), "Pareto.alpha", "negative"),
+    (lambda: jq.exact(jax.tree.map(lambda x: -x, LINK), jq.Loss()), "Pareto.alpha", "negative"),
+    (
+        lambda: jq.exact(jq.LindleyQueue(jax.tree.map(lambda x: -x, ONE), ONE), jq.Tail(1)),
+        "Exponential.mean",
+        "negative",
+    ),
+    (
+        lambda: jax.jit(lambda mean: jq.exact(jq.LindleyQueue(jq.Exponential(mean=mean), ONE), jq.Tail(1)))(0.5),
+        "LindleyQueue",
+        "traced",
+    ),
     (lambda: jq.sample_path(jq.FluidQueue(pareto_sources(count=50_000), 6e3, 1), horizon=1), "traffic", "35,000"),
     (lambda: jax.jit(lambda link: jq.estimate(link, jq.Loss()))(LINK), "FluidQueue", "traced"),
     (lambda: jq.dimension(LINK, jq.Loss(), 1.5), "target", "out of range"),
