@@ -25,6 +25,11 @@ class Cause:
     states: tuple[int, ...] = ()
     size: float | None = None
 
+    @property
+    def _can_end_early(self) -> bool:
+        """Whether the class may go on in a lesser state once this has ended, while other traffic finishes the rise."""
+        return self.kind == "states"
+
     def _words(self, duration: float, units: Units) -> str:
         """Its figures are rough, so they get two digits."""
         time, is_one, whose = units.show(duration, Dimension.TIME, 2), self.count == 1, f"class {self.source}"

@@ -42,7 +42,7 @@ def mixture_for(
     parts = []
     for mode in modes:
         timings = list(_timings(mode, leeway))[: 2 if mode.importance < _MINOR else None]
-        if any(cause.kind == "states" for cause in mode.causes):
+        if any(cause._can_end_early for cause in mode.causes):
             timings += [(weight, own, window._replace(ends_early=True)) for weight, own, window in timings[:2]]
         own = mix(*((weight, component(*timing)) for weight, *timing in timings))
         parts.append((mode.importance**_FLATTENING, dataclasses.replace(own, modes=(mode,) * len(own))))

@@ -189,9 +189,18 @@ class _Options:
         return log_choices + number * rare.log_mgf + (self.count - number) * usual.log_mgf
 
 
+class _Traits(NamedTuple):
+    """What tells two choices apart: each class's cause and set of states, and the logs of the tilt and the window."""
+
+    causes: list[Any]
+    sets: list[tuple[int, ...]]
+    size: float
+    time: float
+
+
 def _distinct(found: dict[tuple[int, ...], Any], options: list[_Options], grid: SearchGrid) -> list[tuple[int, ...]]:
     """The best choices, less any that has the same causes as a better one and much the same tilt and window."""
-    kept: dict[tuple[int, ...], tuple[Any, float, float, Any]] = {}
+    kept: dict[tuple[int, ...], _Traits] = {}
     least = -1e4
     for choice, (merit, at, tilt) in sorted(found.items(), key=lambda item: -item[1][0]):
         if merit < least or len(kept) == _MOST_MODES:
@@ -201,12 +210,13 @@ def _distinct(found: dict[tuple[int, ...], Any], options: list[_Options], grid: 
         causes = [(usual.cause and usual.name, rare and rare.name[0], number) for usual, rare, number in listed]
         size, time = math.log(1 + grid.theta[tilt] * grid.rise), math.log(grid.time[at, 0])
         alike = [
-            (abs(size - own[1]), abs(time - own[2]))
+            (abs(size - own.size), abs(time - own.time))
             for own in kept.values()
-            if own[0] == causes and all(one == other for one, other in zip(own[3], sets, strict=True) if one and other)
+            if own.causes == causes
+            and all(one == other for one, other in zip(own.sets, sets, strict=True) if one and other)
         ]
         if len(alike) < 3 and not any(tilts < 0.3 and times < 1 for tilts, times in alike):
-            kept[choice], least = (causes, size, time, sets), max(least, merit - _HOPELESS)
+            kept[choice], least = _Traits(causes, sets, size, time), max(least, merit - _HOPELESS)
     return list(kept)
 
 

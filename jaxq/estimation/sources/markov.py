@@ -100,7 +100,7 @@ class MarkovSpec(SourceSpec):
         They have some ordinary starts, from which a rare phase may be entered late.
         """
         index = int(params[0])
-        theta, place = self.grid.theta[index], max(index - 2 * _TILTS, 0) // (2 * TILTS_A_SET)
+        theta, place = self.grid.theta[index], _place_of(index)
         tilt = int(np.argmin(np.abs(self.set_tilts - theta)))
         twins = [] if place else [index ^ 1 if index < 2 * _TILTS else self._nearest(theta) | 1]
         twins += [_index_of(own, tilt | 1, is_free=True) for own in self._sets_under(place, tilt)]
@@ -186,3 +186,8 @@ class MarkovSpec(SourceSpec):
 def _index_of(place: int, tilt: int, *, is_free: bool = False) -> int:
     """In the grid, for a tilt that keeps to the set in that `place`."""
     return 2 * _TILTS + (2 * place + is_free) * TILTS_A_SET + tilt
+
+
+def _place_of(index: int) -> int:
+    """Of the set that a tilt keeps to. The whole chain has place 0."""
+    return max(index - _index_of(0, 0), 0) // (2 * TILTS_A_SET)
