@@ -126,7 +126,7 @@ def _log_density(coefficients: Coefficients, binned: Array, other_stats: Array, 
     """log Σ exp(statistics · coefficients) for each path, over the twists whose floors it stayed above."""
 
     def add(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        per_bin, others = (own[index] for own in coefficients[:2])
+        per_bin, others = (jnp.asarray(own)[index] for own in coefficients[:2])
         # A twist under which a path is likely has terms of a few units, so float32 holds their sum to about 1e-5.
         terms = jnp.matmul(binned, per_bin, precision="highest").astype(float) + other_stats @ others[:-2]
         terms = jnp.where(lowest[:, None] >= others[-1][None], terms + others[-2][None], -jnp.inf)
