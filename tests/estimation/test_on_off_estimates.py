@@ -216,6 +216,13 @@ def test_tuning_finds_how_many_sources_a_loss_needs_and_keeps_starts_with_fewer(
     assert stage.proposal.shares[stage.proposal.params[:, 0] < 1].sum() == near(0.2)
 
 
+def test_a_sample_that_lacks_a_start_does_not_rule_it_out(x64):
+    """A loss needs 2 of the 4 on, and every path of this sample had all 4."""
+    problem, _ = loss_problem(jq.FluidQueue(exponential_sources(4), 1.5, 5))
+    stats = 500 * np.r_[4, np.log([4, 3, 2, 1]), np.full(12, -1e3)]
+    assert 2 < problem.family.fit(stats, 500)[0] < 3
+
+
 def test_a_period_of_no_length_keeps_its_source(x64):
     """One first period in 1e8 is drawn as exactly 0."""
     walk = on_off_walk([exponential_sources(3)])

@@ -96,12 +96,10 @@ class LinkProblem(TunableProblem):
         return single(np.ones((self.walk.rows, BINS)), np.concatenate(self.inputs.high_start))
 
     def narrowed(self, mixture: MixtureProposal) -> MixtureProposal:
-        queue, streams = self.inputs.queue, self.inputs.streams
-        if not self.inputs.is_loss or queue.traffic._levy:
-            return mixture
-        slack, places = float(queue.traffic.peak_rate - queue.capacity), slices(len(own.nominal) for own in streams)
-        params = [own.started_near_peak(mixture.params[:, at], slack) for own, at in zip(streams, places, strict=True)]
-        return dataclasses.replace(mixture, params=np.hstack(params))
+        streams = self.inputs.streams
+        places = slices(len(own.nominal) for own in streams)
+        params = [own.started_near_peak(mixture.params[:, at]) for own, at in zip(streams, places, strict=True)]
+        return dataclasses.replace(mixture, params=np.hstack(params)) if params else mixture
 
     @property
     def parts(self) -> Sequence[Any]:
@@ -172,7 +170,11 @@ class LinkSpec(QueueSpec):
         if self.steps and cutoff > 0:
             link = dataclasses.replace(link, traffic=[_with_noise(part, cutoff) for part in link.traffic.parts])
         rise = max(all_barriers[-1].level, float(link._typical_work) / 10)
-        inputs = inputs_of(link, Setting(is_loss=measure._is_loss, cutoff=cutoff, rise=rise))
+        # With no jumps, work is lost only while the input outruns the capacity.
+        slack = (
+            float(link.traffic.peak_rate - link.capacity) if measure._is_loss and not link.traffic._levy else math.inf
+        )
+        inputs = inputs_of(link, Setting(is_loss=measure._is_loss, cutoff=cutoff, rise=rise, slack=slack))
         burst, headroom = inputs.smallest_burst(all_barriers[-1].level), inputs.headroom
         longest = max([link._in_steps, *(float(part._burst_time) for part in link.traffic._modulated)])
         return LinkProblem(

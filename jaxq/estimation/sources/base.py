@@ -24,7 +24,7 @@ Component = tuple[Float[np.ndarray, "laws bins"], Float[np.ndarray, " params"]]
 class Setting(NamedTuple):
     """How a walk will be used. `cutoff` is the least stable jump, and `theta` the only tilt of any Markov source.
 
-    `rise` is about how far S must rise.
+    `rise` is about how far S must rise. No path succeeds that starts with its input more than `slack` below the peak.
     """
 
     is_loss: bool = False
@@ -32,6 +32,7 @@ class Setting(NamedTuple):
     cutoff: float = math.nan
     theta: float | None = None
     rise: float = 1.0
+    slack: float = math.inf
 
 
 class SourceSpec(PickledByFields, ProposalFamily):
@@ -78,8 +79,8 @@ class SourceSpec(PickledByFields, ProposalFamily):
         """`params` with a start at least as high as in `high`, which is from `starting_high`."""
         return np.maximum(params, high)
 
-    def started_near_peak(self, params: np.ndarray, slack: float) -> Float[np.ndarray, "members params"]:
-        """Like members, which need not start at a rate more than `slack` below their peak."""
+    def started_near_peak(self, params: np.ndarray) -> Float[np.ndarray, "members params"]:
+        """Like members, less the starts that the slack of its setting rules out."""
         return params
 
     def with_room_for(self, params: Float[np.ndarray, " params"]) -> Walk | None:

@@ -31,17 +31,19 @@ _LEAST_CHANCE = 1e-14
 class OnOffSpec(SourceSpec):
     """A loss needs some number of sources on at time 0, and a binomial start often falls short of it.
 
-    So for a loss, a fit may make m of n sources sure to start on. The sources of a class are exchangeable, so a path is
-    weighed as if any m had been picked: N are on, with a chance C(N, m) / C(n, m) that those are among them.
+    So a fit makes the m of n sources that are `needed` sure to start on. The rates decide m, and never a sample, which
+    may lack starts that matter. The sources of a class are exchangeable, so a path is weighed as if any m had been
+    picked: N are on, with a chance C(N, m) / C(n, m) that those are among them.
     """
 
     walk: OnOffWalk
     classes: Sequence[OnOff]
-    is_loss: bool = False
+    needed: np.ndarray
 
     @classmethod
     def of(cls, parts: Sequence[Any], setting: Setting) -> list[SourceSpec]:
-        return [cls(on_off_walk(parts), parts, setting.is_loss)]
+        needed = [own.count - setting.slack / max(float(own.rate), 1e-300) for own in parts]
+        return [cls(on_off_walk(parts), parts, np.ceil(np.array(needed) - 1e-9).clip(0, MOST_SURE))]
 
     @property
     def rows(self) -> list[Row]:
@@ -65,28 +67,24 @@ class OnOffSpec(SourceSpec):
             rates=jnp.array([own.rate for own in classes]),
             on_probabilities=jnp.array([own.on_probability for own in classes]),
         )
-        return OnOffSpec(walk, classes)
+        return OnOffSpec(walk, classes, self.needed)
 
     def log_ratio(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         per_on, is_sure, constant = self._by_class(params)
         return numbers_for(per_on).hstack([per_on, 1.0 * is_sure.reshape(len(params), -1)]), constant.sum(1)
 
     def fit(self, stats: np.ndarray, paths: float) -> np.ndarray:
-        counts, (on, logs) = np.asarray(self.walk.counts), np.split(stats, [self.class_count])
-        sure = np.minimum(np.arange(MOST_SURE * self.is_loss + 1)[:, None], counts)
-        chances = (on - paths * sure + PSEUDO_PATHS * self.nominal) / (paths * (counts - sure) + PSEUDO_PATHS)
-        per_on, is_sure, constant = self._by_class(options := self._params(sure, chances))
-        merits = per_on * on + (is_sure * logs.reshape(-1, MOST_SURE)).sum(2) + paths * constant
-        return options[merits.argmax(0), np.arange(self.class_count)]
+        on, others = stats[: self.class_count] - paths * self.needed, np.asarray(self.walk.counts) - self.needed
+        return self._params((on + PSEUDO_PATHS * self.nominal) / (paths * others + PSEUDO_PATHS))
 
-    def started_near_peak(self, params: np.ndarray, slack: float) -> np.ndarray:
+    def started_near_peak(self, params: np.ndarray) -> np.ndarray:
         counts = np.asarray(self.walk.counts)
-        sure = np.ceil(counts - slack / np.asarray(self.walk.rates) - 1e-9).clip(0, MOST_SURE)
-        return self._params(sure, (params * counts - sure) / np.maximum(counts - sure, 1))
+        return self._params((params * counts - self.needed) / np.maximum(counts - self.needed, 1))
 
-    def _params(self, sure: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    def _params(self, chances: np.ndarray) -> np.ndarray:
         """Beside sure sources, the others are on at least as often as usual."""
-        return np.where(sure > 0, sure + chances.clip(np.maximum(self.nominal, _LEAST_CHANCE), SURE), chances)
+        beside = chances.clip(np.maximum(self.nominal, _LEAST_CHANCE), SURE)
+        return np.where(self.needed > 0, self.needed + beside, chances)
 
     def _by_class(self, params: np.ndarray) -> tuple[Any, np.ndarray, Any]:
         """The log ratio for each source that is on, for each of the other statistics, and besides."""
