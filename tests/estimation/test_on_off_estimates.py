@@ -209,11 +209,22 @@ def test_sources_that_are_sure_to_start_on_are_weighed_as_if_any_had_been_picked
     assert abs(moments.mean - jq.exact(link, jq.Loss()).value) < 4 * moments.std_error
 
 
-def test_tuning_finds_how_many_sources_a_loss_needs_and_keeps_starts_with_fewer(x64):
+def test_every_twist_starts_with_the_sources_that_a_loss_needs(x64):
     problem, barriers = loss_problem(jq.FluidQueue(pareto_sources(), 7.5, 300))
     stage = tune(problem, barriers, None, Run((1,), np.inf), 150)
     assert 4 < stage.tuned.params[0, 0] < 4.5
-    assert stage.proposal.shares[stage.proposal.params[:, 0] < 1].sum() == near(0.2)
+    assert np.all(stage.proposal.params // 1 == 4)
+
+
+@pytest.mark.parametrize("capacity", [6.5, 9.5])
+def test_a_twist_that_moves_to_another_capacity_gets_the_starts_that_it_needs_there(capacity, x64):
+    link = jq.FluidQueue(exponential_sources(12), capacity, 0.2)
+    problem, barriers = loss_problem(link)
+    moments, mixture = WeightMoments(), problem.narrowed(single(np.ones((4, 32)), np.array([9.15])))
+    for (hits,) in sample(problem, [barriers], mixture, 40, Run((5,), np.inf)):
+        moments = moments.add(hits)
+    assert moments.relative_error < 0.05
+    assert abs(moments.mean - jq.exact(link, jq.Loss()).value) < 4 * moments.std_error
 
 
 def test_a_sample_that_lacks_a_start_does_not_rule_it_out(x64):

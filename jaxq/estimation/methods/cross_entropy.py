@@ -45,7 +45,7 @@ def multilevel(
     `warm` is the twist of a similar problem, to try first.
     """
     if warm is not None and warm.suits(problem.nominal()):
-        stage = tune(problem, top, warm, run, rounds=1)
+        stage = tune(problem, top, problem.narrowed(warm), run, rounds=1)
         if stage.pilot.effective_number >= _ENOUGH_WHEN_WARM:
             return [stage]
     # The slowest bursts may set a far deeper dip, which would be paid for again at every level.
@@ -86,7 +86,8 @@ def tune(
     """Refits until the effective number of paths is `enough`. With no `tuned` twist, the modes alone draw at first."""
     level, depth = (shown(own, Dimension.WORK, 4) for own in (barriers.level, barriers.depth))
     progress.report(f"tuning at level {level}" + f", depth {depth}" * (barriers.depth > 0))
-    defensive, saved = problem.defensive_mixture(barriers), SavedStep(run, "tune", barriers, enough, rounds)
+    defensive = problem.narrowed(problem.defensive_mixture(barriers))
+    saved = SavedStep(run, "tune", barriers, enough, rounds)
     if state := saved.state:
         tuned, pilot, cost = (
             single(state["factors"], state["settings"]),
@@ -115,7 +116,7 @@ def _refitted(
     number, sums = 0.0, TemperedStatistics()
     for _ in range(rounds):
         steps_before, pilot = run.steps, WeightMoments()
-        proposal = _defended(problem, tuned, defensive) if tuned else problem.narrowed(defensive)
+        proposal = _defended(problem, tuned, defensive) if tuned else defensive
         for (found,) in sample(problem, [barriers], proposal, _BATCHES, run, sums=[TemperedStatistics()], stats=True):
             pilot, sums = pilot.merge(found.sums.weights), sums.merge(found.sums)
             problem.pilots[barriers] = min(

@@ -52,7 +52,8 @@ class Stratified(Estimator):
         floor = like.task.all_barriers[-1].depth
         reach = np.where(like.proposal.reach >= [0.0, floor], np.inf, like.proposal.reach)
         depths = tuple(math.inf if depth >= floor else depth for depth in like.depths)
-        return Plan(cls, task, task.problem, dataclasses.replace(like.proposal, reach=reach), depths)
+        proposal = task.problem.narrowed(dataclasses.replace(like.proposal, reach=reach))
+        return Plan(cls, task, task.problem, proposal, depths)
 
     def step(self) -> bool:
         self._rounds.draw()

@@ -270,7 +270,7 @@ class TunableProblem(WalkProblem):
         return self._mixtures[barriers]
 
     def narrowed(self, mixture: MixtureProposal) -> MixtureProposal:
-        """With fewer of the starts that cannot succeed. It is only for tuning: in a nearby question they might."""
+        """With the starts that can succeed in this problem, and few others. A nearby one may need more."""
         return mixture
 
     def components_for(self, modes: Sequence[Candidate], barriers: Barriers) -> MixtureProposal:

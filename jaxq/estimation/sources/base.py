@@ -80,7 +80,7 @@ class SourceSpec(PickledByFields, ProposalFamily):
         return np.maximum(params, high)
 
     def started_near_peak(self, params: np.ndarray) -> Float[np.ndarray, "members params"]:
-        """Like members, less the starts that the slack of its setting rules out."""
+        """Like members, with every start that the slack of its setting allows, and few that it rules out."""
         return params
 
     def with_room_for(self, params: Float[np.ndarray, " params"]) -> Walk | None:

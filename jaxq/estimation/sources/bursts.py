@@ -31,9 +31,9 @@ _LEAST_CHANCE = 1e-14
 class OnOffSpec(SourceSpec):
     """A loss needs some number of sources on at time 0, and a binomial start often falls short of it.
 
-    So a fit makes the m of n sources that are `needed` sure to start on. The rates decide m, and never a sample, which
-    may lack starts that matter. The sources of a class are exchangeable, so a path is weighed as if any m had been
-    picked: N are on, with a chance C(N, m) / C(n, m) that those are among them.
+    So a twist makes the m of n sources that are `needed` sure to start on. The rates decide m, and never a sample,
+    which may lack starts that matter. The sources of a class are exchangeable, so a path is weighed as if any m had
+    been picked: N are on, with a chance C(N, m) / C(n, m) that those are among them.
     """
 
     walk: OnOffWalk
@@ -78,8 +78,9 @@ class OnOffSpec(SourceSpec):
         return self._params((on + PSEUDO_PATHS * self.nominal) / (paths * others + PSEUDO_PATHS))
 
     def started_near_peak(self, params: np.ndarray) -> np.ndarray:
-        counts = np.asarray(self.walk.counts)
-        return self._params((params * counts - self.needed) / np.maximum(counts - self.needed, 1))
+        counts, (sure, chances) = np.asarray(self.walk.counts), np.divmod(params, 1)
+        others = (sure + chances * (counts - sure) - self.needed) / np.maximum(counts - self.needed, 1)
+        return np.where(sure == self.needed, params, self._params(np.minimum(others, SURE)))
 
     def _params(self, chances: np.ndarray) -> np.ndarray:
         """Beside sure sources, the others are on at least as often as usual."""
