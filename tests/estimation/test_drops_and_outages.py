@@ -5,6 +5,8 @@ import pytest
 from helpers import assert_agrees, exponential_sources, near, sampled
 
 import jaxq as jq
+from jaxq.estimation.sources.base import Setting
+from jaxq.estimation.sources.markov import MarkovSpec, _index_of
 
 ONE = jq.Deterministic(value=1)
 LINES = jq.MarkovFluid([[-0.02, 0.02], [2, -2]], [6.5, 1])
@@ -86,6 +88,18 @@ def test_a_tenth_of_the_answer_beside_an_outage_is_not_missed(link):
     truth, runs = jq.exact(link, jq.Loss()).value, [sampled(link, jq.Loss(), seed=seed) for seed in range(10)]
     for run in runs:
         assert_agrees(run, truth)
+
+
+def test_free_twins_enter_an_outage_and_leave_it_for_a_lesser_one_within_a_window(x64):
+    """An outage takes 41 to fill the buffer, and the chain may be in the lesser one before and after."""
+    link = jq.FluidQueue(exponential_sources(9, 0.36, 1.44), lines([3e-5, 1e-4], [0.12, 0.27], [4.8, 1.7, 0.01]), 73)
+    (spec,) = MarkovSpec.of(link._steadied().traffic.parts[1:], Setting(rise=73.0))
+    places = {own.states: place for place, own in enumerate(spec.sets)}
+    leaving = 1 / spec.walk.mean_stays.reshape(-1, 3)
+    twin = spec.defensive(np.append(_index_of(places[(2,)], 0), spec.nominal[1:]))[-1]
+    assert leaving[int(twin[0]), 1] - 0.12 > 0.5 / 41
+    steep = _index_of(places[1, 2], int(np.searchsorted(spec.set_tilts, 0.11)), is_free=True)
+    assert 0.5 / 41 < leaving[steep, 2] < 2 / 41
 
 
 @pytest.mark.parametrize(

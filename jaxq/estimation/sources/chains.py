@@ -26,10 +26,12 @@ class KeptSet(NamedTuple):
     """By tilt: the growth and log cost of keeping to the `states`, and each state's log promise and share of time.
 
     The promises alone would all but forbid leaving the set, though other traffic can finish what it began. So exits are
-    favoured by `log_exit`, up to the `exit_rate`, which is low on even tilts and high on odd ones.
+    favoured, up to the `exit_rate`, which is low on even tilts and high on odd ones. `log_exit` has a column for each
+    of the chain's sets.
 
     They also draw a path that has left straight back. So `log_promise`, `log_exit` and `exit_rate` go through the tilts
     a second time, with one promise for all the states outside. A path that leaves is then free to move as it would.
+    In a rare set those tilts also favour the exits from its parts, since a rise may begin in one and end in another.
     """
 
     states: tuple[int, ...]
@@ -88,14 +90,16 @@ def kept_sets(source: Markov, theta: np.ndarray, rise: float) -> list[KeptSet]:
         pace * np.resize(_EXIT_RATES, len(theta)),
         entry_pace(source, 1 / rise) * np.resize(_FREE_EXIT_RATES, len(theta)),
     )
+    listed = listed[: set_count(source)]
     return [
-        _kept(own, matrices, taken_out, law, between, pace, exit_rates, in_slots=source._in_slots)
-        for own in listed[: set_count(source)]
+        _kept(own, listed, matrices, taken_out, law, between, pace, exit_rates, in_slots=source._in_slots)
+        for own in listed
     ]
 
 
 def _kept(
     states: tuple[int, ...],
+    listed: Sequence[tuple[int, ...]],
     matrices: np.ndarray,
     taken_out: np.ndarray,
     law: np.ndarray,
@@ -124,13 +128,28 @@ def _kept(
     free, entering = promise.copy(), (right @ between[outside][:, inside].T).max(1, initial=0.0)
     free[:, outside] = np.minimum(entering / (np.minimum(pace, 0.3) if in_slots else pace), 1.0)[:, None]
     promises = np.clip(np.abs([promise, free]), 1e-40, 1e40)
-    exits = matrices[:, inside][:, :, outside] / (np.maximum(root, 1e-300)[:, None, None] if in_slots else 1.0)
-    tilted = np.einsum("kti,tij,ktj->kt", occupation[:, inside] / promises[..., inside], exits, promises[..., outside])
-    wanted = np.minimum(exit_rates.reshape(2, -1), np.einsum("ti,i->t", occupation[:, inside], leaving))
-    wanted = np.minimum(wanted, 0.3) if in_slots else wanted
-    log_exit = np.log(np.clip(wanted / np.maximum(tilted, 1e-100), [[1.0], [1e-30]], 1e60))
+    moves = matrices / (np.maximum(root, 1e-300)[:, None, None] if in_slots else 1.0)
+    tilted, log_exit = moves * promises[:, :, None] / promises[..., None], np.zeros((2, len(matrices), len(listed)))
+    most = np.minimum(exit_rates.reshape(2, -1), 0.3 if in_slots else np.inf)
+    for part in sorted((own for own in listed if set(own) < set(states) and law[inside].sum() < 0.5), key=len):
+        is_in, is_kept = (np.isin(np.arange(len(law)), own) for own in (part, states))
+        factor = _onward_factor(occupation * is_in, is_kept & ~is_in, tilted[1], between, most[1].max())
+        log_exit[1, :, listed.index(part)] = np.log(factor)
+        tilted[1] *= np.where(np.outer(is_in, ~is_in), factor[:, None, None], 1.0)
+    now = np.einsum("ti,ktij->kt", occupation[:, inside], tilted[:, :, inside][..., outside])
+    wanted = np.minimum(most, np.einsum("ti,i->t", occupation[:, inside], leaving))
+    log_exit[..., listed.index(states)] = np.log(np.clip(wanted / np.maximum(now, 1e-100), [[1.0], [1e-30]], 1e60))
     log_cost, log_promise = np.log(np.clip(cost, 1e-300, 2.0)), np.log(np.concatenate(promises))
-    return KeptSet(states, growth, log_cost, log_promise, occupation, log_exit.ravel(), wanted.ravel())
+    return KeptSet(states, growth, log_cost, log_promise, occupation, np.concatenate(log_exit), wanted.ravel())
+
+
+def _onward_factor(
+    time: np.ndarray, is_next: np.ndarray, tilted: np.ndarray, true: np.ndarray, rate: float
+) -> np.ndarray:
+    """By tilt: what brings the moves from where the chain spends its `time` up to the `rate`, or to their true one."""
+    shares = time / (time.sum(1, keepdims=True) + 1e-300)
+    now, most = np.einsum("ti,tij,j->t", shares, tilted, is_next), shares @ true @ is_next
+    return np.clip(np.minimum(rate, most) / np.maximum(now, 1e-100), 1.0, 1e30)
 
 
 def _root(matrices: np.ndarray) -> np.ndarray:

@@ -33,6 +33,7 @@ class MarkovSpec(SourceSpec):
     part: Markov
     set_tilts: np.ndarray
     sets: Sequence[KeptSet]
+    rise: float
 
     @classmethod
     def of(cls, parts: Sequence[Any], setting: Setting) -> list[SourceSpec]:
@@ -48,12 +49,13 @@ class MarkovSpec(SourceSpec):
             more = set_tilts(source, setting.rise)
             sets = kept_sets(source, more, setting.rise) if setting.theta is None else []
             shape = count, 2 * TILTS_A_SET, len(source._moves)
-            tables = SetTilts(np.zeros(shape[::2], bool), np.tile(more, 2), np.zeros(shape), np.zeros(shape[:2]))
+            exits = np.zeros((*shape[:2], count))
+            tables = SetTilts(np.zeros(shape[::2], bool), np.tile(more, 2), np.zeros(shape), exits)
             for place, own in enumerate(sets):
                 tables.is_inside[place, list(own.states)] = True
-                tables.log_promise[place], tables.log_exit[place] = own.log_promise, own.log_exit
+                tables.log_promise[place], exits[place, :, : len(sets)] = own.log_promise, own.log_exit
             walk, grid = markov_walk(source, np.append(0.0, tilts), tables)
-            specs.append(cls(walk, grid, part, more, sets))
+            specs.append(cls(walk, grid, part, more, sets, setting.rise))
         return specs
 
     @property
@@ -97,13 +99,14 @@ class MarkovSpec(SourceSpec):
     def defensive(self, params: np.ndarray) -> np.ndarray:
         """A tilt of the whole chain has a twin with a finite horizon, and one that stays in a set has a free one.
 
-        They have some ordinary starts, from which a rare phase may be entered late.
+        They have some ordinary starts, from which a rare phase may be entered late. A mild tilt would seldom enter it
+        in time, so a free twin is tilted by at least 1 / `rise`.
         """
         index = int(params[0])
         theta, place = self.grid.theta[index], _place_of(index)
-        tilt = int(np.argmin(np.abs(self.set_tilts - theta)))
+        tilt, prompt = (int(np.argmin(np.abs(self.set_tilts - own))) for own in (theta, max(theta, 1 / self.rise)))
         twins = [] if place else [index ^ 1 if index < 2 * _TILTS else self._nearest(theta) | 1]
-        twins += [_index_of(own, tilt | 1, is_free=True) for own in self._sets_under(place, tilt)]
+        twins += [_index_of(own, prompt | 1, is_free=True) for own in self._sets_under(place, tilt)]
         starts = (1 - _ORDINARY) * params[1:] + _ORDINARY * self.nominal[1:]
         return np.array([np.append(twin, starts) for twin in twins])
 

@@ -42,12 +42,12 @@ class TiltGrid(NamedTuple):
 
 
 class SetTilts(NamedTuple):
-    """Tilts that each keep to one of some sets of phases. `log_exit` favours the moves that leave that set."""
+    """Tilts that each keep to one of some sets of phases. `log_exit` favours the moves that leave each set."""
 
     is_inside: Bool[np.ndarray, "sets phases"]
     theta: Float[np.ndarray, " tilts"]
     log_promise: Float[np.ndarray, "sets tilts phases"]
-    log_exit: Float[np.ndarray, "sets tilts"]
+    log_exit: Float[np.ndarray, "sets tilts sets"]
 
 
 class _State(NamedTuple):
@@ -148,9 +148,7 @@ def markov_walk(source: Markov, tilts: np.ndarray, more: SetTilts) -> tuple[Mark
     """The first of `tilts` is 0. After their pairs come `more` tilts, set by set."""
     law, sets = np.asarray(source._outcome_law), len(more.is_inside)
     theta = np.append(np.repeat(tilts, 2), np.tile(more.theta, sets))
-    per_exit = np.vstack(
-        [np.zeros((2 * len(tilts), sets)), (more.log_exit[..., None] * np.eye(sets)[:, None]).reshape(-1, sets)]
-    )
+    per_exit = np.vstack([np.zeros((2 * len(tilts), sets)), *more.log_exit])
     possible = np.flatnonzero(law > 0)
     pairs = (np.concatenate(np.asarray(part)) for part in _tilted_chains(source, tilts))
     log_promise, per_stay, moves = map(np.concatenate, zip(pairs, _transformed(source, more), strict=True))
@@ -200,7 +198,7 @@ def _transformed(source: Markov, more: SetTilts) -> tuple[np.ndarray, ...]:
     moves, gain = np.asarray(source._moves), theta[:, None, None] * np.asarray(source._rates) * source._in_slots
     largest = gain.max((1, 2), keepdims=True)
     exponent = (gain - largest + log_promise[:, None])[:, None] - log_promise[:, :, None, None]
-    exponent += np.concatenate(more.log_exit[..., None, None] * is_exit[:, None])[:, :, None]
+    exponent += np.einsum("ts,sij->tij", np.concatenate(more.log_exit), 1.0 * is_exit)[:, :, None]
     sums = (tilted := moves * np.exp(exponent)).sum((2, 3))
     per_stay = -largest[:, 0] - np.log(np.maximum(sums, 1e-300)) if source._in_slots else moves.sum((1, 2)) - sums
     return log_promise, per_stay, tilted
