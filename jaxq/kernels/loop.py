@@ -84,7 +84,7 @@ def start(walk: Walk, tables: TwistTables, keys: Array, twist: Array) -> Batch:
         state, draw, height, memo, overflow, calm = walk.start(randoms, Proposal(tables, twist))
         position = Position(state, jnp.zeros(len(slot)), height, height, height, jnp.zeros(len(slot), jnp.int64))
         overflow = overflow + calm * jnp.maximum(walk.ahead(state)[1], 0.0)
-        first = _packed(stacked([draw]))[0]
+        first, position = _packed(stacked([draw]))[0], _switched(walk, position)
         return *lanes_first((position, row_by_row(first) if len(first) else first, memo)), overflow
 
     # A few paths at a time, so that it works within the cache.
@@ -188,7 +188,8 @@ def _block(walk: Walk, tables: TwistTables, keys: Array, lanes: _Lanes, records:
         # A jump down counts only from the next step on, since noise may have reached the level before it.
         extremes = jnp.minimum(position.lowest, jnp.minimum(position.height, low)), jnp.maximum(high, height)
         time, height, lowest, peak = where(go, (time, height, *extremes), position[1:5])
-        return Position(state, time, height, lowest, peak, position.steps + go.astype(jnp.int64)), draws
+        after = Position(state, time, height, lowest, peak, position.steps + go.astype(jnp.int64))
+        return _switched(walk, after), draws
 
     def recorded(records: _Records, draws: list[Draw]) -> _Records:
         hazard_counts, periods = records
@@ -241,6 +242,15 @@ def _stream(keys: Array, slot: Array) -> tuple[Array, Array]:
 def next_height(walk: Walk, position: Position) -> Array:
     time, slope = walk.ahead(position.walk)
     return position.height + slope * (time - position.time)
+
+
+def _switched(walk: Walk, position: Position) -> Position:
+    """It looks ahead, since the step that passes the height may be the last."""
+    if walk.switch_height is None:
+        return position
+    (end, slope), rise = walk.ahead(position.walk), walk.switch_height - position.height
+    time = position.time + jnp.where(rise > 0, jnp.where(slope > 0, rise / slope, jnp.inf), 0.0)
+    return position._replace(walk=walk.switched(position.walk, jnp.where(time <= end, time, jnp.inf)))
 
 
 def _is_inside(walk: Walk, position: Position, level: Array, floor: Array) -> Array:

@@ -164,6 +164,15 @@ class Walk(eqx.Module):
             return jax.tree.map(lambda *options: pick(case, list(options)), *variates.each)
         return self.drawn(state, case, variates, proposal)
 
+    @property
+    def switch_height(self) -> Any:
+        """A twist may change when S first gets there. None if none does."""
+        return None
+
+    def switched(self, state: Any, time: Float[Array, " lanes"]) -> Any:
+        """The state, given that S is at the `switch_height` by `time`: before the next event, or else infinite."""
+        return state
+
     def seen_until(self, state: Any, time: Float[Array, " lanes"]) -> Float[Array, " lanes"]:
         """The moment up to which the input decides S up to `time`."""
         return time

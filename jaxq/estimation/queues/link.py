@@ -33,6 +33,9 @@ from jaxq.kernels.twist import BINS
 from jaxq.kernels.walk import Walk
 from jaxq.model import Traffic
 
+# A tilt may end at this share of the level. The other traffic can often rise the rest, and seldom much more.
+_NEAR = 0.9
+
 
 @dataclasses.dataclass(kw_only=True)
 class LinkProblem(TunableProblem):
@@ -53,7 +56,12 @@ class LinkProblem(TunableProblem):
             tick = min(self.inputs.tick(width), horizon / 64)
             noise = Noise(*np.array([self.inputs.levy.variance, tick, self.inputs.is_loss]))
         upstream = Upstream(*np.array([self.gap, barriers.level / self.gap])) if self.gap < math.inf else None
+        walk = self._switching(walk, np.float64(barriers.level))
         return augmented(walk, noise, upstream, np.float64(horizon) if horizon < math.inf else None)
+
+    def _switching(self, walk: Any, level: Any) -> Walk:
+        switches = any(isinstance(own, MarkovSpec) and own.walk.switches for own in self.inputs.streams)
+        return dataclasses.replace(walk, near=_NEAR * level) if switches else walk
 
     def log_score(self, level: float, paths: Batch) -> np.ndarray:
         if not self.inputs.is_loss:
@@ -80,9 +88,10 @@ class LinkProblem(TunableProblem):
             noise = Noise(levy.variance, tick, noise.is_loss)
         gap = queue._upstream - queue.capacity
         upstream = Upstream(gap, level / gap) if self.gap < math.inf else None
+        horizon = measure._horizon if measure._has_horizon else None
         return dataclasses.replace(
             self,
-            walk=augmented(walk, noise, upstream, measure._horizon if measure._has_horizon else None),
+            walk=augmented(self._switching(walk, level), noise, upstream, horizon),
             family=ProductFamily(tuple(streams)),
             log_factor=-jnp.log(measure._unit(link)),
         )
@@ -174,7 +183,9 @@ class LinkSpec(QueueSpec):
         slack = (
             float(link.traffic.peak_rate - link.capacity) if measure._is_loss and not link.traffic._levy else math.inf
         )
-        inputs = inputs_of(link, Setting(is_loss=measure._is_loss, cutoff=cutoff, rise=rise, slack=slack))
+        switches = len(link.traffic._random_parts) > 1 and not link._in_steps
+        setting = Setting(is_loss=measure._is_loss, cutoff=cutoff, rise=rise, slack=slack, switches=switches)
+        inputs = inputs_of(link, setting)
         burst, headroom = inputs.smallest_burst(all_barriers[-1].level), inputs.headroom
         longest = max([link._in_steps, *(float(part._burst_time) for part in link.traffic._modulated)])
         return LinkProblem(

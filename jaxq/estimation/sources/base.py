@@ -25,6 +25,7 @@ class Setting(NamedTuple):
     """How a walk will be used. `cutoff` is the least stable jump, and `theta` the only tilt of any Markov source.
 
     `rise` is about how far S must rise. No path succeeds that starts with its input more than `slack` below the peak.
+    With `switches`, the tilt of a chain in continuous time may end near the level, and leave the rest to other traffic.
     """
 
     is_loss: bool = False
@@ -33,6 +34,7 @@ class Setting(NamedTuple):
     theta: float | None = None
     rise: float = 1.0
     slack: float = math.inf
+    switches: bool = False
 
 
 class SourceSpec(PickledByFields, ProposalFamily):

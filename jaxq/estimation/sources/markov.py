@@ -55,6 +55,7 @@ class MarkovSpec(SourceSpec):
                 tables.is_inside[place, list(own.states)] = True
                 tables.log_promise[place], exits[place, :, : len(sets)] = own.log_promise, own.log_exit
             walk, grid = markov_walk(source, np.append(0.0, tilts), tables)
+            walk = dataclasses.replace(walk, switches=setting.switches and not source._in_slots)
             specs.append(cls(walk, grid, part, more, sets, setting.rise))
         return specs
 
@@ -94,19 +95,24 @@ class MarkovSpec(SourceSpec):
         _, per_work, per_stay, log_promise, per_exit = (part[params[:, 0].astype(int)] for part in self.grid)
         numbers = numbers_for(self.walk)
         first = numbers.log(params[:, 1:] / self.nominal[None, 1:]) - log_promise[:, self.walk.targets]
-        return numbers.column_stack([first, log_promise, per_stay, per_work, per_exit]), np.zeros(len(params))
+        later, is_switched = numbers.column_stack([log_promise, per_stay, per_work, per_exit]), params[:, :1] % 1 > 0
+        blocks = [later * ~is_switched, later * is_switched] if self.walk.switches else [later]
+        return numbers.column_stack([first, *blocks]), np.zeros(len(params))
 
     def defensive(self, params: np.ndarray) -> np.ndarray:
         """A tilt of the whole chain has a twin with a finite horizon, and one that stays in a set has a free one.
 
         They have some ordinary starts, from which a rare phase may be entered late. A mild tilt would seldom enter it
-        in time, so a free twin is tilted by at least 1 / `rise`.
+        in time, so a free twin is tilted by at least 1 / `rise`. A tilt that ends near the level and one that does not
+        are twins too.
         """
         index = int(params[0])
         theta, place = self.grid.theta[index], _place_of(index)
         tilt, prompt = (int(np.argmin(np.abs(self.set_tilts - own))) for own in (theta, max(theta, 1 / self.rise)))
         twins = [] if place else [index ^ 1 if index < 2 * _TILTS else self._nearest(theta) | 1]
         twins += [_index_of(own, prompt | 1, is_free=True) for own in self._sets_under(place, tilt)]
+        if self.walk.switches:
+            twins.append(index + 0.5 - params[0] % 1)
         starts = (1 - _ORDINARY) * params[1:] + _ORDINARY * self.nominal[1:]
         return np.array([np.append(twin, starts) for twin in twins])
 
@@ -126,9 +132,8 @@ class MarkovSpec(SourceSpec):
 
     def fit(self, stats: np.ndarray, paths: float) -> np.ndarray:
         chances = (stats[: len(self.walk.rates)] + PSEUDO_PATHS * self.nominal[1:]) / (paths + PSEUDO_PATHS)
-        indices = np.column_stack(
-            [np.argsort(self.grid.theta, kind="stable"), np.tile(chances, (len(self.grid.theta), 1))]
-        )
+        tilts = np.add.outer(np.argsort(self.grid.theta, kind="stable"), [0, 0.5][: 1 + self.walk.switches]).ravel()
+        indices = np.column_stack([tilts, np.tile(chances, (len(tilts), 1))])
         # If the paths all keep to one phase, any high tilt fits. The mildest still draws those that leave it early.
         likelihoods = np.einsum("rf,f->r", self.log_ratio(indices)[0], stats)
         return indices[np.argmax(likelihoods >= likelihoods.max() - _AS_GOOD * paths)]

@@ -137,6 +137,13 @@ class AugmentedWalk(Walk):
         after = where(go, after, state._replace(inner=None))._replace(inner=move.state)
         return Move(after, move.draws, jump, bridge if self.noise else None)
 
+    @property
+    def switch_height(self) -> Any:
+        return self.inner.switch_height
+
+    def switched(self, state: _State, time: Array) -> _State:
+        return state._replace(inner=self.inner.switched(state.inner, jnp.maximum(time, state.now)))
+
     def seen_until(self, state: _State, time: Array) -> Array:
         return self.inner.seen_until(state.inner, jnp.maximum(time, state.now))
 

@@ -46,13 +46,19 @@ class _Place(NamedTuple):
 class LinkWalk(Walk):
     """Rows, parameters, clocks and statistics are those of the streams in turn. Only the last stream may be enlarged.
 
-    `mid_slot` is 1 to start at a uniformly random moment of a slot, and 0 to start between two.
+    `mid_slot` is 1 to start at a uniformly random moment of a slot, and 0 to start between two. `near` is the height at
+    which a stream's twist may change.
     """
 
     streams: tuple[Walk, ...]
     idle_slope: Array | np.float64
     mid_slot: Array | np.float64
     is_slotted: bool = eqx.field(static=True)
+    near: Any = None
+
+    @property
+    def switch_height(self) -> Any:
+        return self.near
 
     @property
     def rows(self) -> int:
@@ -125,6 +131,10 @@ class LinkWalk(Walk):
         jumps = [move.jump for move in moves if move.jump is not None]
         after = state._replace(streams=tuple(move.state for move in moves))
         return Move(after, merged, functools.reduce(jnp.add, jumps) if jumps else None)
+
+    def switched(self, state: _State, time: Array) -> _State:
+        pairs = zip(self.streams, state.streams, strict=True)
+        return state._replace(streams=tuple(stream.switched(own, time) for stream, own in pairs))
 
     def seen_until(self, state: _State, time: Array) -> Array:
         if not self.is_slotted:

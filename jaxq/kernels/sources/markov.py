@@ -50,17 +50,30 @@ class SetTilts(NamedTuple):
     log_exit: Float[np.ndarray, "sets tilts sets"]
 
 
-class _State(NamedTuple):
-    """`stays` is the time in each phase until the present stay `began`. `work` leaves out the first outcome's."""
+class _Tally(NamedTuple):
+    """The last phase, the time in each until the present stay, the work after the first outcome, and the exits."""
 
-    first_row: Array
     phase: Array
-    rate: Array
-    began: Array
-    end: Array
     stays: Any
     work: Array
     exits: Any
+
+
+class _Switch(NamedTuple):
+    """When a path came near its level, the `first_row` of its tilt from then on, and its tally until then."""
+
+    time: Array
+    first_row: Array
+    tally: _Tally
+
+
+class _State(NamedTuple):
+    first_row: Array
+    rate: Array
+    began: Array
+    end: Array
+    tally: _Tally
+    switch: _Switch | None
 
 
 class MarkovWalk(Walk):
@@ -69,6 +82,9 @@ class MarkovWalk(Walk):
     The parameters are the tilt, then the chance of each first outcome. The statistics are the first outcome and the
     last phase, each as a 1 among zeros, then the time in each phase, the work, and the exits from each set.
     `memberships` has a bit for each set that a phase is in.
+
+    If it `switches`, a half in the first parameter ends the tilt near the level. The statistics from the last phase on
+    then come again, as they stood at that moment.
     """
 
     thresholds: Array | np.ndarray
@@ -82,6 +98,7 @@ class MarkovWalk(Walk):
     sets: int = eqx.field(static=True)
 
     in_slots: bool = eqx.field(static=True)
+    switches: bool = eqx.field(static=True, default=False)
 
     @property
     def param_count(self) -> int:
@@ -108,7 +125,10 @@ class MarkovWalk(Walk):
         origin, first_row = zeros - 0.5 * self.in_slots, params[0].astype(jnp.int32) * self.phases
         stays, exits = jnp.zeros((self.phases, len(zeros))), jnp.zeros((self.sets, len(zeros)), jnp.int32)
         phase, rate, stay = self._entry(first_row, outcome, exponentials[0])
-        state = _State(first_row, phase, rate, origin, origin + stay, apart(stays), zeros, apart(exits))
+        tally, switch = _Tally(phase, apart(stays), zeros, apart(exits)), None
+        if self.switches and proposal is not None:
+            switch = _Switch(zeros + jnp.inf, jnp.where(params[0] % 1 > 0, 0, first_row), tally)
+        state = _State(first_row, rate, origin, origin + stay, tally, switch)
         return Start(state, no_draws(len(zeros)), zeros, outcome)
 
     def ahead(self, state: _State) -> tuple[Array, Array]:
@@ -121,20 +141,35 @@ class MarkovWalk(Walk):
         return phase, rate, stay, look_up(self.memberships, case) & ~look_up(self.memberships, phase)
 
     def step(self, state: _State, variates: Any, proposal: Proposal | None, go: Array) -> Move:
-        phase, rate, stay, left = self._chosen(state, state.phase, variates, proposal)
-        after = state._replace(phase=phase, rate=rate, began=state.end, end=state.end + stay, work=state.work + rate)
+        phase, rate, stay, left = self._chosen(state, state.tally.phase, variates, proposal)
+        tally, switch = state.tally._replace(phase=phase, work=state.tally.work + rate), state.switch
         if proposal is not None:
-            exits = by_row(lambda index, count: count + ((left >> index) & 1), state.exits)
-            after = after._replace(stays=self._stays(state, state.end), exits=exits)
-        return Move(where(go, after, state), [])
+            exits = by_row(lambda index, count: count + ((left >> index) & 1), tally.exits)
+            tally = tally._replace(stays=_stays(state.tally, state.end - state.began), exits=exits)
+        if switch:
+            last = switch.tally._replace(stays=_stays(switch.tally, _before(switch, state.began, state.end)))
+            switch = switch._replace(tally=where(switch.time == jnp.inf, tally, last))
+        return Move(where(go, _State(state.first_row, rate, state.end, state.end + stay, tally, switch), state), [])
+
+    def switched(self, state: _State, time: Array) -> _State:
+        if not state.switch:
+            return state
+        is_now = (time < jnp.inf) & (state.switch.time == jnp.inf)
+        rows = state.switch.first_row, state.first_row
+        new, old = (look_up(self.mean_stays, row + state.tally.phase) for row in rows)
+        # The rest of a stay is exponential, so it only needs to be rescaled.
+        changed = time + (state.end - time) * (new / old), rows[0], time
+        end, first_row, time = where(is_now, changed, (state.end, rows[1], state.switch.time))
+        return state._replace(first_row=first_row, end=end, switch=state.switch._replace(time=time))
 
     def other_stats(self, state: _State, memo: Array, time: Array) -> Array:
-        first, last = jax.nn.one_hot(memo, len(self.rates), axis=0), jax.nn.one_hot(state.phase, self.phases, axis=0)
-        stays = state.stays if self.in_slots else self._stays(state, time)
-        return jnp.vstack([first, last, jnp.asarray(stays), state.work, jnp.asarray(state.exits)])
+        def rows(tally: _Tally, stay: Array) -> list[Array]:
+            stays = tally.stays if self.in_slots else _stays(tally, stay)
+            return [jax.nn.one_hot(tally.phase, self.phases, axis=0), *map(jnp.asarray, (stays, *tally[2:]))]
 
-    def _stays(self, state: _State, time: Array) -> Any:
-        return by_row(lambda phase, stay: stay + jnp.where(state.phase == phase, time - state.began, 0.0), state.stays)
+        first = jax.nn.one_hot(memo, len(self.rates), axis=0)
+        early = rows(state.switch.tally, _before(state.switch, state.began, time)) if state.switch else []
+        return jnp.vstack([first, *rows(state.tally, time - state.began), *early])
 
     def _entry(self, first_row: Array, outcome: Array, exponential: Array) -> tuple[Array, Array, Array]:
         """The phase, the rate, and how long they last."""
@@ -142,6 +177,15 @@ class MarkovWalk(Walk):
         if self.in_slots:
             return phase, rate, jnp.ones_like(rate)
         return phase, rate, look_up(self.mean_stays, first_row + phase) * exponential.astype(float)
+
+
+def _stays(tally: _Tally, stay: Array) -> Any:
+    """With one more `stay` in the last phase."""
+    return by_row(lambda phase, time: time + jnp.where(tally.phase == phase, stay, 0.0), tally.stays)
+
+
+def _before(switch: _Switch, began: Array, end: Array) -> Array:
+    return jnp.minimum(end, switch.time) - jnp.minimum(began, switch.time)
 
 
 def markov_walk(source: Markov, tilts: np.ndarray, more: SetTilts) -> tuple[MarkovWalk, TiltGrid]:
