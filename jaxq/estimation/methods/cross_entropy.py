@@ -21,7 +21,9 @@ _BATCHES = 2
 _ENOUGH_WHEN_WARM = 100
 ENOUGH_TO_RISE = 40
 _ENOUGH_TO_FINISH = 300
-_ENOUGH_FROM_THEORY, _LEAST_FROM_THEORY = 150, 40
+# A first round with fewer would call for a refit of the whole mixture, before the tuned twist has been tried.
+_ENOUGH_FROM_THEORY = 175
+_LEAST_FROM_THEORY = 40
 _MOST_ROUNDS = 4
 # The search drops modes far below its likeliest. If it overrates that by so much, it may have dropped one that matters.
 _OVERRATED = 1e4
