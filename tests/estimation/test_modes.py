@@ -13,12 +13,14 @@ import jaxq as jq
 from jaxq.estimation.api import checked_rule, checked_run
 from jaxq.estimation.driver import Driver
 from jaxq.estimation.methods import base, cross_entropy
-from jaxq.estimation.methods.sampling import sample
+from jaxq.estimation.methods.sampling import pilot_run, sample
 from jaxq.estimation.methods.stopping import Rounds
 from jaxq.estimation.modes.lower_bound import lower_bound
-from jaxq.estimation.queues.problem import TunableProblem
-from jaxq.estimation.run import OutOfTime
+from jaxq.estimation.queues.problem import Barriers, TunableProblem
+from jaxq.estimation.run import OutOfTime, Run
+from jaxq.estimation.specs import queue_spec
 from jaxq.estimation.typical import typical_path
+from jaxq.kernels.accumulators import WeightMoments
 from jaxq.model import checked_question
 
 E = jq.Exponential
@@ -197,3 +199,13 @@ def test_runs_of_bursts_that_are_briefer_than_a_slot_are_sampled_or_doubted():
     assert_agrees(sampled(brief, jq.Tail(5)), jq.exact(brief, jq.Tail(5)).value)
     other = stopped_early(queue(jq.Weibull(shape=0.8, scale=0.1)), steps=1e3, measure=jq.Tail(5))
     assert "Class 1 changes within a slot" in other.notes[-1]
+
+
+def test_the_modes_draw_two_jumps_that_both_come_after_small_steps(x64):
+    """Such paths are a sixth of the answer. Without a component of their own, one path's variance is about 1,000."""
+    work = jq.Mixture(weights=[1 - 2e-7, 2e-7], components=[jq.Geometric(mean=2.4), jq.Deterministic(value=385)])
+    queue, full = jq.LindleyQueue(work, jq.Deterministic(value=5), 540), Barriers(540.0, 0.0)
+    problem = queue_spec(queue, jq.Full()).exit_problem((full,), math.nan)
+    found = WeightMoments().add(pilot_run(problem, full, problem.defensive_mixture(full), 50, Run((0,), math.inf)))
+    assert found.paths / found.effective_number < 40
+    assert abs(found.mean - jq.exact(queue, jq.Full()).value) < 4 * found.std_error

@@ -61,6 +61,9 @@ def _timings(mode: Candidate, leeway: Leeway) -> Iterator[tuple[Any, ...]]:
         yield 1.0, *with_late(_ALWAYS_LATE, window.time)
     if leeway.has_sunk or (mode.has_rare_regime and leeway.sinking > window.time / 10):
         yield 1.0, *with_late(math.inf, leeway.sinking)
+    elif mode.has_large_jumps and count > 1:
+        # Small steps can hold S up until the first of several jumps.
+        yield 1.0, *with_late(math.inf, max(leeway.sinking, leeway.shortest))
     if not mode.has_rare_regime:
         allocations, usual = (
             with_late(math.inf, leeway.sinking) if leeway.has_sunk else with_late(_ALWAYS_LATE, window.time)

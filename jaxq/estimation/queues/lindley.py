@@ -11,9 +11,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from jaxq.asymptotics.surrogate import tail_shape
-from jaxq.estimation.modes.laws import factors_for, table_of
+from jaxq.estimation.modes.laws import Draws, factors_for, table_of
 from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, Window
 from jaxq.estimation.modes.search import Scales
 from jaxq.estimation.proposals import tilting
@@ -38,6 +39,8 @@ from jaxq.model import FluidQueue, Jumps, LindleyQueue, TailKind
 _MOST_OVERSHOOT = {TailKind.LIGHT: 100.0, TailKind.CAPPED: 4.0}
 # After a climb of so many overshoots, the law of the next no longer depends on the level.
 _SETTLED = 20
+# Those of equally likely drains.
+_DRAIN_HAZARDS = -np.log1p(-(np.arange(16) + 0.5) / 16)
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -71,10 +74,17 @@ class LindleyProblem(TunableProblem):
         return [own.regimes(grid) for own in self._steps]
 
     def component(self, allocations: Sequence[Allocation], window: Window, *, must_start_high: bool) -> MixtureProposal:
-        work, drain = (
-            own.expected(share, window, may_begin=True) for own, share in zip(self._steps, allocations, strict=True)
-        )
+        steps, opening = self._steps, self._opening if must_start_high else None
+        work = steps[0].expected(allocations[0], window, may_begin=True, opening=opening)
+        drain = steps[1].expected(allocations[1], window, may_begin=True)
         return single(np.array([factors_for(draws) for draws in (work.later, drain.later, work.first, drain.first)]))
+
+    @functools.cached_property
+    def _opening(self) -> Draws:
+        """Those of the first work, given that it is at least the drain."""
+        work, drain = (table_of(*own) for own in self.rows[2:])
+        hazards = work.hazard(np.interp(_DRAIN_HAZARDS, *drain.cells))
+        return np.average([work.draws_between(own) for own in hazards], axis=0, weights=special.softmax(-hazards))
 
     @property
     def _steps(self) -> list[Sizes]:

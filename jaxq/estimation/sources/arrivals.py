@@ -62,8 +62,13 @@ class Sizes:
             rare.append(SourceRegime(("jump", share), log_number + theta * size, cause, most, log_discount=discount))
         return Regimes(self.part, math.inf, usual[sign < 0 :], rare)
 
-    def expected(self, allocation: Allocation, window: Window, *, may_begin: bool) -> Expected:
-        """If the path `may_begin` with one of the large jumps, that is not among the later ones."""
+    def expected(
+        self, allocation: Allocation, window: Window, *, may_begin: bool, opening: Draws | None = None
+    ) -> Expected:
+        """If the path `may_begin` with one of the large jumps, that is not among the later ones.
+
+        `opening` has the draws of a small first step that lets the path wait for one.
+        """
         (rate, _, sign), table = self.jumps, table_of(self.jumps.size)
         tilt, cap = (0.0, math.inf) if allocation.usual == _ORDINARY else (sign * window.theta, allocation.usual[1])
         rate *= 1.0 if self.per_step else math.exp(np.clip(table.log_mgf(np.array(tilt), cap), -30, 30))
@@ -74,7 +79,10 @@ class Sizes:
         at_once = min(number - allocation.late, 0.85) * may_begin
         span = window.wait + window.time * (number > 1)
         added = min((number - at_once) * (1.5 if number > 1 else 1.0) / span, 0.5 if self.per_step else math.inf)
-        later, first = later + added * table.long_draws(size, number), first * (1 - at_once)
+        later, first = (
+            later + added * table.long_draws(size, number),
+            (first if opening is None else opening) * (1 - at_once),
+        )
         return Expected(rate + added, later, at_once, first + at_once * self.first.long_draws(size, number))
 
 
