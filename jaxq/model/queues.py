@@ -433,7 +433,6 @@ class TandemQueue(Queue):
 
     @property
     def _whole(self) -> FluidQueue:
-
         return FluidQueue(self.traffic, self.capacity)
 
     def _up_to(self, node: int) -> Queue:

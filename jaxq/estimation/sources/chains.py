@@ -90,57 +90,75 @@ def kept_sets(source: Markov, theta: np.ndarray, rise: float) -> list[KeptSet]:
         pace * np.resize(_EXIT_RATES, len(theta)),
         entry_pace(source, 1 / rise) * np.resize(_FREE_EXIT_RATES, len(theta)),
     )
+    chain = _TiltedChain(matrices, taken_out, law, between, pace, exit_rates.reshape(2, -1), source._in_slots)
     listed = listed[: set_count(source)]
-    return [
-        _kept(own, listed, matrices, taken_out, law, between, pace, exit_rates, in_slots=source._in_slots)
-        for own in listed
-    ]
+    return [chain.kept(own, listed) for own in listed]
 
 
-def _kept(
-    states: tuple[int, ...],
-    listed: Sequence[tuple[int, ...]],
-    matrices: np.ndarray,
-    taken_out: np.ndarray,
-    law: np.ndarray,
-    between: np.ndarray,
-    pace: np.ndarray,
-    exit_rates: np.ndarray,
-    *,
-    in_slots: bool,
-) -> KeptSet:
-    inside, outside = list(states), np.delete(np.arange(len(law)), states)
-    leaving = between[inside][:, outside].sum(1)
-    within = matrices[:, inside][:, :, inside]
-    root = _root(within)
-    right, left = _vector(within, root), _vector(within.swapaxes(1, 2), root)
-    promise, occupation = np.zeros((2, len(matrices), len(law)))
-    promise[:, inside], occupation[:, inside] = right, left * right / (left * right).sum(1, keepdims=True)
-    if len(outside):
-        beyond, entering = matrices[:, outside][:, :, outside], matrices[:, outside][:, :, inside] @ right[..., None]
-        own = _root(beyond)
-        shift = np.maximum(root, own * (1 + np.minimum(pace, 1.0)) if in_slots else own + pace + 1e-9 * np.abs(own))
-        promise[:, outside] = np.linalg.solve(
-            (shift + 1e-290)[:, None, None] * np.eye(len(outside)) - beyond, entering
-        )[..., 0]
-    cost = (right @ law[inside]) * left.sum(1) / (left * right).sum(1)
-    growth = np.log(np.maximum(root, 1e-300)) + taken_out if in_slots else root
-    free, entering = promise.copy(), (right @ between[outside][:, inside].T).max(1, initial=0.0)
-    free[:, outside] = np.minimum(entering / (np.minimum(pace, 0.3) if in_slots else pace), 1.0)[:, None]
-    promises = np.clip(np.abs([promise, free]), 1e-40, 1e40)
-    moves = matrices / (np.maximum(root, 1e-300)[:, None, None] if in_slots else 1.0)
-    tilted, log_exit = moves * promises[:, :, None] / promises[..., None], np.zeros((2, len(matrices), len(listed)))
-    most = np.minimum(exit_rates.reshape(2, -1), 0.3 if in_slots else np.inf)
-    for part in sorted((own for own in listed if set(own) < set(states) and law[inside].sum() < 0.5), key=len):
-        is_in, is_kept = (np.isin(np.arange(len(law)), own) for own in (part, states))
-        factor = _onward_factor(occupation * is_in, is_kept & ~is_in, tilted[1], between, most[1].max())
-        log_exit[1, :, listed.index(part)] = np.log(factor)
-        tilted[1] *= np.where(np.outer(is_in, ~is_in), factor[:, None, None], 1.0)
-    now = np.einsum("ti,ktij->kt", occupation[:, inside], tilted[:, :, inside][..., outside])
-    wanted = np.minimum(most, np.einsum("ti,i->t", occupation[:, inside], leaving))
-    log_exit[..., listed.index(states)] = np.log(np.clip(wanted / np.maximum(now, 1e-100), [[1.0], [1e-30]], 1e60))
-    log_cost, log_promise = np.log(np.clip(cost, 1e-300, 2.0)), np.log(np.concatenate(promises))
-    return KeptSet(states, growth, log_cost, log_promise, occupation, np.concatenate(log_exit), wanted.ravel())
+class _TiltedChain(NamedTuple):
+    """By tilt: the `matrices` with a growth `taken_out`, the `pace` of entry, and `exit_rates` kept and then free.
+
+    `between` has the true moves from each state to the others.
+    """
+
+    matrices: np.ndarray
+    taken_out: np.ndarray
+    law: np.ndarray
+    between: np.ndarray
+    pace: np.ndarray
+    exit_rates: np.ndarray
+    in_slots: bool
+
+    def kept(self, states: tuple[int, ...], listed: Sequence[tuple[int, ...]]) -> KeptSet:
+        inside = list(states)
+        within = self.matrices[:, inside][:, :, inside]
+        root = _root(within)
+        right, left = _vector(within, root), _vector(within.swapaxes(1, 2), root)
+        occupation = np.zeros(self.matrices.shape[:2])
+        occupation[:, inside] = left * right / (left * right).sum(1, keepdims=True)
+        cost = (right @ self.law[inside]) * left.sum(1) / (left * right).sum(1)
+        growth = np.log(np.maximum(root, 1e-300)) + self.taken_out if self.in_slots else root
+        promises = self._promises(inside, root, right)
+        moves = self.matrices / (np.maximum(root, 1e-300)[:, None, None] if self.in_slots else 1.0)
+        log_exit, rate = self._exits(states, listed, occupation, moves * promises[:, :, None] / promises[..., None])
+        log_cost, log_promise = np.log(np.clip(cost, 1e-300, 2.0)), np.log(np.concatenate(promises))
+        return KeptSet(states, growth, log_cost, log_promise, occupation, np.concatenate(log_exit), rate.ravel())
+
+    def _promises(self, inside: list[int], root: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The Perron vector `right`, carried on to the states outside: for the kept tilts, then the free ones."""
+        outside, pace = np.delete(np.arange(len(self.law)), inside), self.pace
+        promises = np.zeros((2, *self.matrices.shape[:2]))
+        promises[..., inside] = right
+        if len(outside):
+            beyond, entering = (self.matrices[:, outside][:, :, own] for own in (outside, inside))
+            own = _root(beyond)
+            least = own * (1 + np.minimum(pace, 1.0)) if self.in_slots else own + pace + 1e-9 * np.abs(own)
+            shifted = (np.maximum(root, least) + 1e-290)[:, None, None] * np.eye(len(outside)) - beyond
+            promises[0][:, outside] = np.linalg.solve(shifted, entering @ right[..., None])[..., 0]
+            quickest = (right @ self.between[outside][:, inside].T).max(1)
+            promises[1][:, outside] = np.minimum(quickest / self._possible(pace), 1.0)[:, None]
+        return np.clip(np.abs(promises), 1e-40, 1e40)
+
+    def _exits(
+        self, states: tuple[int, ...], listed: Sequence[tuple[int, ...]], occupation: np.ndarray, tilted: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log factors on the `tilted` moves that leave each listed set, and the rate at which this one is left."""
+        inside, everywhere = list(states), np.arange(len(self.law))
+        outside, most = np.delete(everywhere, states), self._possible(self.exit_rates)
+        log_exit = np.zeros((*most.shape, len(listed)))
+        for part in sorted((own for own in listed if set(own) < set(states) and self.law[inside].sum() < 0.5), key=len):
+            is_in, is_kept = (np.isin(everywhere, own) for own in (part, states))
+            factor = _onward_factor(occupation * is_in, is_kept & ~is_in, tilted[1], self.between, most[1].max())
+            log_exit[1, :, listed.index(part)] = np.log(factor)
+            tilted[1] *= np.where(np.outer(is_in, ~is_in), factor[:, None, None], 1.0)
+        now = np.einsum("ti,ktij->kt", occupation[:, inside], tilted[:, :, inside][..., outside])
+        wanted = np.minimum(most, np.einsum("ti,i->t", occupation[:, inside], self.between[inside][:, outside].sum(1)))
+        log_exit[..., listed.index(states)] = np.log(np.clip(wanted / np.maximum(now, 1e-100), [[1.0], [1e-30]], 1e60))
+        return log_exit, wanted
+
+    def _possible(self, rate: np.ndarray) -> np.ndarray:
+        """In slots a rate is a chance, and must leave room for the other moves."""
+        return np.minimum(rate, 0.3) if self.in_slots else rate
 
 
 def _onward_factor(
