@@ -11,7 +11,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ _TIMES = 56
 TILT_STEP, TILT_RANGE = 1.15, (0.03, 2000.0)
 # More sources than this in a rare regime are a crowd, whose number is tilted and not listed.
 _FEW = 6
-_MOST_MODES = 10
+_MOST_MODES, _EXCHANGED = 10, 2
 # What a mode does this often is part of it, and no mode of its own.
 _LOG_COMMON = math.log(0.02)
 # A rough probability may be off a hundredfold, and a mode matters from about a thousandth of the answer.
@@ -110,15 +110,19 @@ def likeliest_modes(
     # Best first, one class at a time, from where every class is ordinary and from where every class runs high.
     varied: set[tuple[Any, ...]] = set()
     waiting = [tuple(own.starts[turn] for own in options) for turn in range(3)]
-    for _ in range(6 + 2 * _MOST_MODES if len(options) > 1 else 1):
+    for _ in range(6 + 3 * _MOST_MODES if len(options) > 1 else 1):
         choice = waiting.pop(0)
         for which in range(len(options)):
             if (line := (*choice[:which], None, *choice[which + 1 :])) not in varied:
                 varied.add(line)
                 vary(choice, which)
         varied.add(choice)
-        if not (waiting := waiting or [own for own in _distinct(found, options, grid) if own not in varied][:1]):
-            break
+        if not waiting:
+            best = _distinct(found, options, grid)
+            # Another class may take the place of some rare sources, though either change alone is hopeless.
+            best += [own for choice in best[:_EXCHANGED] for own in _with_fewer(choice, options)]
+            if not (waiting := [own for own in best if own not in varied][:1]):
+                break
     chosen = _distinct(found, options, grid)
     shares = special.softmax([found[choice][0] for choice in chosen]) if chosen else []
     numbers = [
@@ -187,6 +191,13 @@ class _Options:
             return usual.log_mgf + number * rare.log_mgf - math.lgamma(number + 1)
         log_choices = math.lgamma(self.count + 1) - math.lgamma(number + 1) - math.lgamma(self.count - number + 1)
         return log_choices + number * rare.log_mgf + (self.count - number) * usual.log_mgf
+
+
+def _with_fewer(choice: tuple[int, ...], options: list[_Options]) -> Iterator[tuple[int, ...]]:
+    """The same choice with fewer sources in the rare regime of one class. Their numbers are listed in a row."""
+    for which, (own, i) in enumerate(zip(options, choice, strict=True)):
+        for less in range(1, own.listed[i][2] or 0):
+            yield *choice[:which], i - less, *choice[which + 1 :]
 
 
 class _Traits(NamedTuple):
