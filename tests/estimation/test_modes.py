@@ -209,3 +209,25 @@ def test_the_modes_draw_two_jumps_that_both_come_after_small_steps(x64):
     found = WeightMoments().add(pilot_run(problem, full, problem.defensive_mixture(full), 50, Run((0,), math.inf)))
     assert found.paths / found.effective_number < 40
     assert abs(found.mean - jq.exact(queue, jq.Full()).value) < 4 * found.std_error
+
+
+def test_a_long_burst_of_one_class_may_stand_in_for_one_of_another(x64):
+    """No burst alone fills the buffer, and a third adds nothing. So no change of one class leads from mode to mode."""
+    first = jq.OnOff(seldom(2.2, 1.4e-7, 180), E(mean=2.4), 1, 3)
+    second = jq.OnOff(seldom(0.26, 2.3e-10, 2500), E(mean=3.8), 0.644, 4)
+    problem = queue_spec(jq.FluidQueue(first + second, 2.344, 474), jq.Loss()).exit_problem(
+        (Barriers(474, 0),), math.nan
+    )
+    numbers = [[own.number for own in mode.allocations] for mode in problem.modes(Barriers(474, 0))]
+    assert numbers[0] == [0, 2]
+    assert [1, 1] in numbers
+
+
+def test_two_trains_may_both_start_on_where_one_must(x64):
+    """Each is on for a third of the time, so on average under one is. Starts with both are a quarter of the answer."""
+    trains = jq.OnOff(E(mean=1.7), seldom(3, 0.05, 4e5), 5, 2)
+    link, full = jq.FluidQueue(exponential_sources(2, 1.4, 3.4) + trains, 3, 97), Barriers(97.0, 0.0)
+    problem = queue_spec(link, jq.Loss()).exit_problem((full,), math.nan)
+    mixture = problem.narrowed(problem.defensive_mixture(full))
+    found = WeightMoments().add(pilot_run(problem, full, mixture, 20, Run((0,), math.inf)))
+    assert abs(found.mean - (truth := jq.exact(link, jq.Loss()).value)) < 4 * found.std_error < 0.15 * truth

@@ -16,7 +16,7 @@ from jaxq.estimation.proposals.family import PSEUDO_PATHS, fitted_rates
 from jaxq.estimation.queues.problem import Row
 from jaxq.estimation.sources.arrivals import Durations
 from jaxq.estimation.sources.base import SURE, Component, Setting, SourceSpec, later_then_first, traced_samplers
-from jaxq.estimation.sources.phases import Phases
+from jaxq.estimation.sources.phases import Group, Phases, pooled
 from jaxq.kernels.sources.flows import FlowWalk, flow_walk
 from jaxq.kernels.sources.on_off import MOST_SURE, OnOffWalk, on_off_walk
 from jaxq.kernels.walk import Walk
@@ -103,9 +103,10 @@ class OnOffSpec(SourceSpec):
         return [own.regimes(grid) for own in self._phases]
 
     def component(self, allocations: Sequence[Allocation], window: Window) -> Component:
-        found = [own.expected(allocation, window) for own, allocation in zip(self._phases, allocations, strict=True)]
-        factors = factors_for(np.concatenate([draws[row] for row in range(2) for _, draws, _ in found]))
-        chances = np.array([starts[1] for starts, _, _ in found])
+        found = [own.groups(allocation, window) for own, allocation in zip(self._phases, allocations, strict=True)]
+        draws = [pooled(groups)[1] for groups in found]
+        factors = factors_for(np.concatenate([own[row] for row in range(2) for own in draws]))
+        chances = np.array(list(map(_share_on, found, self.needed)))
         return factors, chances.clip(self.nominal / 2, np.maximum(self.nominal, SURE))
 
     @functools.cached_property
@@ -121,6 +122,23 @@ class OnOffSpec(SourceSpec):
             )
             for own, on in zip(self.classes, self.nominal, strict=True)
         ]
+
+
+def _share_on(groups: Sequence[Group], needed: float) -> float:
+    """The mean share of the sources that start on, given that so many do.
+
+    Sources in a train are on only part of the time, so their plain mean may leave no room for more than are needed.
+    """
+    count, mean = sum(own.sources for own in groups), sum(own.sources * own.starts[1] for own in groups)
+    if not needed or mean > needed + MOST_SURE:
+        return float(mean / count)
+    law = np.ones(1)
+    for sources, (_, chance), *_ in groups:
+        (whole, part), on = divmod(sources, 1), np.arange(min(int(sources), 4 * MOST_SURE) + 1)
+        binomial = special.binom(whole, on) * chance**on * (1 - chance) ** (whole - on)
+        law = np.convolve(np.convolve(law, binomial), [1 - part * chance, part * chance])
+    enough = law[int(needed) :]
+    return float(needed + enough @ np.arange(len(enough)) / max(enough.sum(), 1e-300)) / count
 
 
 @dataclasses.dataclass(frozen=True)

@@ -43,6 +43,21 @@ class _Tilt(NamedTuple):
     longest: np.ndarray
 
 
+class Group(NamedTuple):
+    """So many sources. For one: its chance of starting in each phase, its later and first draws, and its moves."""
+
+    sources: float
+    starts: np.ndarray
+    draws: np.ndarray
+    moves: np.ndarray
+
+
+def pooled(groups: Sequence[Group]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The chances of the starts for any one of their sources, and the draws and moves of them all."""
+    starts, draws, moves = (np.add.reduce([own.sources * own[k] for own in groups]) for k in (1, 2, 3))
+    return starts / starts.sum(), draws, moves
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Phases(PickledByFields):
     """`count` sources of one `part` of the traffic. `shares` are those of its time.
@@ -101,8 +116,8 @@ class Phases(PickledByFields):
             usual.append(SourceRegime(_ASLEEP, throughout[:, self._sleep]))
         return Regimes(self.part, self.count, usual, rare)
 
-    def expected(self, allocation: Allocation, window: Window) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The chance of starting in each phase, the draws of its later and first lengths, and the moves from it."""
+    def groups(self, allocation: Allocation, window: Window) -> list[Group]:
+        """The sources in the usual regime, in the rare one from the start, and in it later."""
         number, late = allocation.number, allocation.late * bool(allocation.rare)
         span = window.time + window.wait * late / max(number, 1.0)
         groups = [
@@ -112,8 +127,7 @@ class Phases(PickledByFields):
             groups += [(number - late, self._behaviour(allocation.rare, window, number))]
         if late:
             groups += [(late, self._late(allocation.rare, window, number))]
-        starts, draws, moves = (np.add.reduce([weight * own[k] for weight, own in groups]) for k in range(3))
-        return starts / starts.sum(), draws, moves
+        return [Group(count, *own) for count, own in groups]
 
     def _behaviour(self, name: tuple[Any, ...], window: Window, number: float) -> tuple[np.ndarray, ...]:
         """That of one source that is in the regime from time 0. Most recur in many components."""

@@ -15,7 +15,7 @@ from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, Windo
 from jaxq.estimation.proposals.family import PSEUDO_PATHS
 from jaxq.estimation.queues.problem import Row
 from jaxq.estimation.sources.base import SURE, Component, Setting, SourceSpec, later_then_first, traced_samplers
-from jaxq.estimation.sources.phases import Phases
+from jaxq.estimation.sources.phases import Phases, pooled
 from jaxq.kernels.sampler import choice_knots
 from jaxq.kernels.sources.semi_markov import SemiMarkovWalk, semi_markov_walk
 from jaxq.model import Exponential
@@ -77,7 +77,7 @@ class SemiMarkovSpec(SourceSpec):
         return [self.phases.regimes(grid)]
 
     def component(self, allocations: Sequence[Allocation], window: Window) -> Component:
-        starts, draws, moves = self.phases.expected(allocations[0], window)
+        starts, draws, moves = pooled(self.phases.groups(allocations[0], window))
         thresholds, targets = (np.reshape(own, (len(starts), -1)) for own in (self.walk.thresholds, self.walk.targets))
         choices: list[Any] = [
             sum(
