@@ -106,7 +106,8 @@ class MarkovWalk(Walk):
 
     @property
     def cases(self) -> int:
-        return self.phases
+        """A tilt that may end within a block is part of the case, so such a walk draws nothing beforehand."""
+        return len(self.mean_stays) if self.switches else self.phases
 
     @property
     def draws_to_start(self) -> int:
