@@ -25,7 +25,9 @@ _TIMES = 56
 TILT_STEP, TILT_RANGE = 1.15, (0.03, 2000.0)
 # More sources than this in a rare regime are a crowd, whose number is tilted and not listed.
 _FEW = 6
-_MOST_MODES, _EXCHANGED = 10, 2
+_MOST_MODES = 10
+# Each exchange of rare sources costs a pass over every other class, so only so many of the best modes get them.
+_EXCHANGED = 2
 # What a mode does this often is part of it, and no mode of its own.
 _LOG_COMMON = math.log(0.02)
 # A rough probability may be off a hundredfold, and a mode matters from about a thousandth of the answer.

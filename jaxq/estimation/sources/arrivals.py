@@ -79,10 +79,8 @@ class Sizes:
         at_once = min(number - allocation.late, 0.85) * may_begin
         span = window.wait + window.time * (number > 1)
         added = min((number - at_once) * (1.5 if number > 1 else 1.0) / span, 0.5 if self.per_step else math.inf)
-        later, first = (
-            later + added * table.long_draws(size, number),
-            (first if opening is None else opening) * (1 - at_once),
-        )
+        later = later + added * table.long_draws(size, number)
+        first = (first if opening is None else opening) * (1 - at_once)
         return Expected(rate + added, later, at_once, first + at_once * self.first.long_draws(size, number))
 
 
