@@ -231,3 +231,12 @@ def test_two_trains_may_both_start_on_where_one_must(x64):
     mixture = problem.narrowed(problem.defensive_mixture(full))
     found = WeightMoments().add(pilot_run(problem, full, mixture, 20, Run((0,), math.inf)))
     assert abs(found.mean - (truth := jq.exact(link, jq.Loss()).value)) < 4 * found.std_error < 0.15 * truth
+
+
+def test_a_mode_starts_above_the_capacity_where_its_first_burst_cannot(x64):
+    """The second long burst comes late, so until then the usual traffic must keep S off its floor."""
+    bursts = jq.OnOff(seldom(0.18, 1.1e-7, 17), E(mean=0.24), 2.6, 3)
+    link = jq.FluidQueue(exponential_sources(5, 1.3, 6.7) + bursts, 6.7, 46)
+    problem = queue_spec(link, jq.Loss()).exit_problem((Barriers(46.0, 0.0),), math.nan)
+    chances = problem.defensive_mixture(Barriers(46.0, 0.0)).params
+    assert np.all(chances @ [5 * 1, 3 * 2.6] > link.capacity)

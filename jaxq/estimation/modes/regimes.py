@@ -80,6 +80,10 @@ class Allocation(NamedTuple):
     number: float = 0.0
     late: float = 0.0
 
+    @property
+    def is_under_way(self) -> bool:
+        return self.number > self.late
+
 
 class Window(NamedTuple):
     """A `rise` takes this `time` under this tilt, and may begin at any moment within a `wait`.

@@ -102,7 +102,7 @@ class LinkProblem(TunableProblem):
         return self.inputs.queue._in_steps or bool(self.inputs.queue.traffic._chains)
 
     def initial(self) -> MixtureProposal:
-        return single(np.ones((self.walk.rows, BINS)), np.concatenate(self.inputs.high_start))
+        return single(np.ones((self.walk.rows, BINS)), np.concatenate(self.inputs.high_start()))
 
     def narrowed(self, mixture: MixtureProposal) -> MixtureProposal:
         streams = self.inputs.streams
@@ -118,14 +118,14 @@ class LinkProblem(TunableProblem):
         return [own for stream in self.inputs.streams for own in stream.regimes(grid)]
 
     def component(self, allocations: Sequence[Allocation], window: Window, *, must_start_high: bool) -> MixtureProposal:
-        streams, found = self.inputs.streams, []
-        # With no room to sink and nothing rare under way, the input must start above the capacity by other means.
-        is_low = must_start_high and not any(own.number > own.late for own in allocations)
-        for stream, own, high in zip(
-            streams, slices(own.class_count for own in streams), self.inputs.high_start, strict=True
-        ):
-            factors, params = stream.component(allocations[own], window)
-            found.append((factors, stream.started_at(params, high) if is_low else params))
+        streams = self.inputs.streams
+        highs: Sequence[np.ndarray | None] = [None] * len(streams)
+        by_stream = [allocations[own] for own in slices(own.class_count for own in streams)]
+        if must_start_high:
+            # With no room to sink, the usual traffic must make up what the rare regimes under way leave short.
+            leads = (own.lead(part, window) for own, part in zip(streams, by_stream, strict=True))
+            highs = self.inputs.high_start(sum(leads) if any(own.is_under_way for own in allocations) else 0.0)
+        found = [own.component(part, window, high) for own, part, high in zip(streams, by_stream, highs, strict=True)]
         return single(*(np.concatenate(parts) for parts in zip(*found, strict=True)))
 
     @functools.cached_property
@@ -189,7 +189,7 @@ class LinkSpec(QueueSpec):
         burst, headroom = inputs.smallest_burst(all_barriers[-1].level), inputs.headroom
         longest = max([link._in_steps, *(float(part._burst_time) for part in link.traffic._modulated)])
         return LinkProblem(
-            walk=inputs.walk(inputs.high_start),
+            walk=inputs.walk(inputs.high_start()),
             family=ProductFamily(tuple(inputs.streams)),
             all_barriers=all_barriers,
             ties=link_ties(measure, burst, float(link.buffer)),

@@ -107,7 +107,7 @@ class Durations:
         long = SourceRegime(("long",), log_long + tilt * time, Cause(kind="bursts"))
         return Regimes(self.flows, math.inf, usual, [long])
 
-    def expected(self, allocation: Allocation, window: Window) -> Expected:
+    def expected(self, allocation: Allocation, window: Window, least_present: float) -> Expected:
         tables, number, late = (
             [table_of(self.flows.duration, own) for own in (False, True)],
             allocation.number,
@@ -119,6 +119,7 @@ class Durations:
         # So many more flows are too rare to matter, and each needs a clock.
         most = 1 + (10 * math.sqrt(usual[1]) + 30) / usual[1]
         usual *= np.exp(np.minimum([own.log_mgf(np.array(tilt), cap) for own in tables], math.log(most)))
+        usual[1] = max(usual[1], least_present)
         added = np.array([late / (window.wait + window.time * (number > 1)), number - late]) * bool(allocation.rare)
         later, first = (
             own * table.draws(tilt, cap) + more * table.long_draws(window.time, number)

@@ -67,8 +67,15 @@ class SourceSpec(PickledByFields, ProposalFamily):
         """For each of its classes, the usual and the rare regimes."""
 
     @abc.abstractmethod
-    def component(self, allocations: Sequence[Allocation], window: Window) -> Component:
-        """The change of measure under which its classes behave as they are allocated."""
+    def lead(self, allocations: Sequence[Allocation], window: Window) -> float:
+        """How much the rare regimes that are under way at time 0 add to its mean rate then."""
+
+    @abc.abstractmethod
+    def component(self, allocations: Sequence[Allocation], window: Window, high: np.ndarray | None) -> Component:
+        """The change of measure under which its classes behave as they are allocated.
+
+        What is not yet in a rare regime starts at least as `high`, which is from `starting_high`.
+        """
 
     @abc.abstractmethod
     def traced(self, counterpart: Callable[[Any], Any]) -> "SourceSpec":
@@ -76,10 +83,6 @@ class SourceSpec(PickledByFields, ProposalFamily):
 
         Only its `walk` and `log_ratio` are used, and the latter is NaN where no such proposal can serve.
         """
-
-    def started_at(self, params: np.ndarray, high: np.ndarray) -> Float[np.ndarray, " params"]:
-        """`params` with a start at least as high as in `high`, which is from `starting_high`."""
-        return np.maximum(params, high)
 
     def started_near_peak(self, params: np.ndarray) -> Float[np.ndarray, "members params"]:
         """Like members, with every start that the slack of its setting allows, and few that it rules out."""

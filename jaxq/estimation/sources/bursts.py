@@ -102,8 +102,13 @@ class OnOffSpec(SourceSpec):
     def regimes(self, grid: SearchGrid) -> list[Regimes]:
         return [own.regimes(grid) for own in self._phases]
 
-    def component(self, allocations: Sequence[Allocation], window: Window) -> Component:
+    def lead(self, allocations: Sequence[Allocation], window: Window) -> float:
+        return sum(own.lead(allocation, window) for own, allocation in zip(self._phases, allocations, strict=True))
+
+    def component(self, allocations: Sequence[Allocation], window: Window, high: np.ndarray | None) -> Component:
         found = [own.groups(allocation, window) for own, allocation in zip(self._phases, allocations, strict=True)]
+        if high is not None:
+            found = list(map(Phases.started_at, self._phases, found, np.column_stack([1 - high, high])))
         draws = [pooled(groups)[1] for groups in found]
         factors = factors_for(np.concatenate([own[row] for row in range(2) for own in draws]))
         chances = np.array(list(map(_share_on, found, self.needed)))
@@ -191,8 +196,15 @@ class FlowSpec(SourceSpec):
     def regimes(self, grid: SearchGrid) -> list[Regimes]:
         return [Durations(flows).regimes(grid) for flows in self.classes]
 
-    def component(self, allocations: Sequence[Allocation], window: Window) -> Component:
-        found = (Durations(flows).expected(own, window) for flows, own in zip(self.classes, allocations, strict=True))
+    def lead(self, allocations: Sequence[Allocation], window: Window) -> float:
+        return float([max(own.number - own.late, 0.0) for own in allocations] @ np.asarray(self.walk.rates))
+
+    def component(self, allocations: Sequence[Allocation], window: Window, high: np.ndarray | None) -> Component:
+        least = np.zeros(self.class_count) if high is None else high[: self.class_count]
+        found = (
+            Durations(flows).expected(own, window, number)
+            for flows, own, number in zip(self.classes, allocations, least, strict=True)
+        )
         rates, later, present, first = zip(*found, strict=True)
         return np.array([factors_for(draws) for draws in later + first]), np.array(present + rates)
 

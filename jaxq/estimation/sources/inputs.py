@@ -71,16 +71,23 @@ class Inputs:
         walks = tuple(walk for stream, own in pairs if (walk := stream.with_room_for(own)))
         return LinkWalk(walks, np.float64(self.idle_slope), np.float64(self.is_loss), self.queue._in_steps)
 
+    def high_start(self, lead: float = 0.0) -> list[np.ndarray]:
+        """Each stream's parameters under the least common tilt with which the input starts above the capacity.
+
+        Rare regimes add their `lead` to it.
+        """
+        params, shortfalls = self._tilted_starts
+        return [own[min(int((shortfalls > lead).sum()), len(own) - 1)] for own in params]
+
     @functools.cached_property
-    def high_start(self) -> list[np.ndarray]:
-        """Each stream's parameters under the least common tilt with which the input starts above the capacity."""
+    def _tilted_starts(self) -> tuple[Sequence[np.ndarray], np.ndarray]:
+        """For rising tilts: the parameters, and how far the mean rate falls short of a start that is high enough."""
         traffic = self.queue.traffic
         steps = np.array([float(part._burst_work / part._burst_time) for part in traffic._modulated] or [1.0])
         tilts = np.append(0.0, np.geomspace(1e-3 / steps.max(), 100 / steps.min(), 2000))
         params, rates = zip(*(stream.starting_high(tilts) for stream in self.streams), strict=True)
         free = self.queue.capacity - sum(part.mean_rate for part in traffic.parts if not part._is_modulated)
-        enough = np.searchsorted(sum(rates), float(free) + steps.min() / 2)
-        return [own[min(int(enough), len(tilts) - 1)] for own in params]
+        return params, float(free) + steps.min() / 2 - sum(rates)
 
     def smallest_burst(self, level: float) -> float:
         """The work of one typical burst or jump, in the stream where that is least. Noise alone has no bursts."""

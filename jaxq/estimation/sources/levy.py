@@ -1,6 +1,7 @@
 """How Poisson jumps and Brownian noise are twisted."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -25,6 +26,10 @@ class LevySpec(SourceSpec):
 
     def starting_high(self, tilts: np.ndarray) -> Component:
         return np.tile(self.nominal, (len(tilts), 1)), 0 * tilts
+
+    def lead(self, allocations: Sequence[Allocation], window: Window) -> float:
+        """A large jump lifts S off its floor at any rate."""
+        return math.inf if any(own.is_under_way for own in allocations) else 0.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +62,7 @@ class NoiseSpec(LevySpec):
         tilted = SourceRegime(("tilted",), self.variance * grid.theta**2 / 2 * grid.time)
         return [Regimes(self.parts[0], 1, [tilted], [])]
 
-    def component(self, allocations: Sequence[Allocation], window: Window) -> Component:
+    def component(self, allocations: Sequence[Allocation], window: Window, high: np.ndarray | None) -> Component:
         return np.ones((0, BINS)), np.array([window.theta * self.variance])
 
 
@@ -118,7 +123,7 @@ class PoissonSpec(LevySpec):
     def regimes(self, grid: SearchGrid) -> list[Regimes]:
         return [own.regimes(grid) for own in self._sizes]
 
-    def component(self, allocations: Sequence[Allocation], window: Window) -> Component:
+    def component(self, allocations: Sequence[Allocation], window: Window, high: np.ndarray | None) -> Component:
         pairs, is_loss = zip(self._sizes, allocations, strict=True), bool(self.walk.is_loss)
         rates, later, at_once, first = zip(
             *(own.expected(allocation, window, may_begin=is_loss) for own, allocation in pairs), strict=True

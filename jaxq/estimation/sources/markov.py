@@ -158,10 +158,18 @@ class MarkovSpec(SourceSpec):
             usual.append(SourceRegime(("set", place), log_mgf, cause, log_discount=discount, states=states))
         return [Regimes(self.part, 1, usual, [])]
 
-    def component(self, allocations: Sequence[Allocation], window: Window) -> Component:
-        (allocation,) = allocations
+    def lead(self, allocations: Sequence[Allocation], window: Window) -> float:
+        return max(float((self._params(allocations[0], window) - self.nominal)[1:] @ self.walk.rates), 0.0)
+
+    def component(self, allocations: Sequence[Allocation], window: Window, high: np.ndarray | None) -> Component:
+        params = self._params(allocations[0], window)
+        if high is not None and (high - params)[1:] @ self.walk.rates > 0:
+            params = np.append(params[0], high[1:])
+        return np.ones((0, BINS)), params
+
+    def _params(self, allocation: Allocation, window: Window) -> np.ndarray:
         if allocation.usual[0] == "ordinary":
-            return np.ones((0, BINS)), self.nominal
+            return self.nominal
         # Where no tilt is needed, the mildest is taken that enters the set within the wait.
         theta = max(window.theta, min(1 / entry_pace(self.part, max(window.wait, window.time)), 1 / window.rise))
         even, odd = (own + 2 * int(np.argmin(np.abs(np.log(self.set_tilts[own::2] / theta)))) for own in (0, 1))
@@ -175,15 +183,12 @@ class MarkovSpec(SourceSpec):
         if not is_inside.all():
             late = min(allocation.late, 0.9) if self.nominal[1:][is_inside].sum() < 0.5 else 0.02
             chances = (1 - late) * chances + late * special.softmax(np.where(is_inside, -np.inf, logs))
-        return np.ones((0, BINS)), np.append(index, np.maximum(chances, 1e-100))
+        return np.append(index, np.maximum(chances, 1e-100))
 
     def tilted(self, theta: float) -> np.ndarray:
         """The parameters of the exact tilt nearest to `theta`."""
         index = self._nearest(theta)
         return np.append(index, np.maximum(special.softmax(self.log_shares(index)), 1e-100))
-
-    def started_at(self, params: np.ndarray, high: np.ndarray) -> np.ndarray:
-        return np.append(params[0], max(params[1:], high[1:], key=lambda chances: chances @ self.walk.rates))
 
     def log_shares(self, index: int) -> np.ndarray:
         """Each first outcome's part in E e^(θ · work)."""

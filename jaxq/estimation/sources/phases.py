@@ -26,6 +26,8 @@ _COMMON = 0.02
 # The tilt is the usual regime only if it holds this share of the sources.
 _LOG_ACTIVE = math.log(0.3)
 _ORDINARY, _ASLEEP = ("ordinary",), ("asleep",)
+# The starts, draws and moves of a `Group`.
+_Behaviour = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class _Tilt(NamedTuple):
@@ -44,12 +46,16 @@ class _Tilt(NamedTuple):
 
 
 class Group(NamedTuple):
-    """So many sources. For one: its chance of starting in each phase, its later and first draws, and its moves."""
+    """So many sources. For one: its chance of starting in each phase, its later and first draws, and its moves.
+
+    A group in a rare regime from time 0 `is_under_way`.
+    """
 
     sources: float
     starts: np.ndarray
     draws: np.ndarray
     moves: np.ndarray
+    is_under_way: bool = False
 
 
 def pooled(groups: Sequence[Group]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -121,22 +127,39 @@ class Phases(PickledByFields):
         number, late = allocation.number, allocation.late * bool(allocation.rare)
         span = window.time + window.wait * late / max(number, 1.0)
         groups = [
-            (max(self.count - number, 0.0), self._behaviour(allocation.usual, window._replace(time=span), number))
+            Group(max(self.count - number, 0.0), *self._behaviour(allocation.usual, window._replace(time=span), number))
         ]
         if allocation.rare:
-            groups += [(number - late, self._behaviour(allocation.rare, window, number))]
+            groups += [Group(number - late, *self._behaviour(allocation.rare, window, number), is_under_way=True)]
         if late:
-            groups += [(late, self._late(allocation.rare, window, number))]
-        return [Group(count, *own) for count, own in groups]
+            groups += [Group(late, *self._late(allocation.rare, window, number))]
+        return groups
 
-    def _behaviour(self, name: tuple[Any, ...], window: Window, number: float) -> tuple[np.ndarray, ...]:
+    def lead(self, allocation: Allocation, window: Window) -> float:
+        """How much the sources that are in the rare regime at time 0 add to the mean rate then."""
+        if not allocation.is_under_way:
+            return 0.0
+        starts = self._behaviour(allocation.rare, window, allocation.number)[0]
+        return (allocation.number - allocation.late) * float((starts - self.shares) @ self.rates)
+
+    def started_at(self, groups: Sequence[Group], high: np.ndarray) -> list[Group]:
+        """Those that are not under way start with the `high` chances, unless their own are higher."""
+
+        def raised(own: Group) -> Group:
+            gains = np.divide(high, own.starts, out=np.ones_like(high), where=own.starts > 1e-200)
+            return own._replace(starts=high, draws=np.array([own.draws[0], own.draws[1] * gains[:, None, None]]))
+
+        return [own if own.is_under_way or (high - own.starts) @ self.rates <= 0 else raised(own) for own in groups]
+
+    def _behaviour(self, name: tuple[Any, ...], window: Window, number: float) -> _Behaviour:
         """That of one source that is in the regime from time 0. Most recur in many components."""
         key = name, window.time, window.theta * (name[0] == "tilted"), number * (name[0] == "long")
         if key not in self._behaviours:
             self._behaviours[key] = self._from_the_start(name, window, number)
-        return tuple(own.copy() for own in self._behaviours[key])
+        starts, draws, moves = self._behaviours[key]
+        return starts.copy(), draws.copy(), moves.copy()
 
-    def _from_the_start(self, name: tuple[Any, ...], window: Window, number: float) -> tuple[np.ndarray, ...]:
+    def _from_the_start(self, name: tuple[Any, ...], window: Window, number: float) -> _Behaviour:
         size, time = len(self.rates), window.time
         if name[0] in ("long", "asleep"):
             phase, draws = name[1] if name[0] == "long" else self._sleep, np.zeros((2, size, 2, BINS))
@@ -165,7 +188,7 @@ class Phases(PickledByFields):
             )
         return starts, draws * np.array([visits, starts])[..., None, None], visits[:, None] * moves
 
-    def _late(self, name: tuple[Any, ...], window: Window, number: float) -> tuple[np.ndarray, ...]:
+    def _late(self, name: tuple[Any, ...], window: Window, number: float) -> _Behaviour:
         """That of one source that is ordinary at first, and enters the regime within the wait."""
         starts, draws, moves = self._behaviour(_ORDINARY, window._replace(time=window.wait), number)
         entries, own_draws, own_moves = self._behaviour(name, window, number)
@@ -248,7 +271,7 @@ class Phases(PickledByFields):
         return _tilts_of(tuple(self.laws), *(own.tobytes() for own in (self.rates, self.moves, self.shares)))
 
     @functools.cached_property
-    def _behaviours(self) -> dict[Any, tuple[np.ndarray, ...]]:
+    def _behaviours(self) -> dict[Any, _Behaviour]:
         return {}
 
     @functools.cached_property

@@ -70,14 +70,15 @@ class SemiMarkovSpec(SourceSpec):
         chances = special.softmax(np.log(self.nominal) + tilts[:, None] * self.walk.rates, axis=1)
         return SURE * chances + (1 - SURE) * self.nominal, self.walk.count * chances @ self.walk.rates
 
-    def started_at(self, params: np.ndarray, high: np.ndarray) -> np.ndarray:
-        return max(params, high, key=lambda chances: chances @ self.walk.rates)
-
     def regimes(self, grid: SearchGrid) -> list[Regimes]:
         return [self.phases.regimes(grid)]
 
-    def component(self, allocations: Sequence[Allocation], window: Window) -> Component:
-        starts, draws, moves = pooled(self.phases.groups(allocations[0], window))
+    def lead(self, allocations: Sequence[Allocation], window: Window) -> float:
+        return self.phases.lead(allocations[0], window)
+
+    def component(self, allocations: Sequence[Allocation], window: Window, high: np.ndarray | None) -> Component:
+        groups = self.phases.groups(allocations[0], window)
+        starts, draws, moves = pooled(groups if high is None else self.phases.started_at(groups, high))
         thresholds, targets = (np.reshape(own, (len(starts), -1)) for own in (self.walk.thresholds, self.walk.targets))
         choices: list[Any] = [
             sum(
