@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxq.estimation.modes.laws import LawTable, table_of
+from jaxq.estimation.modes.laws import Draws, LawTable, table_of
 from jaxq.estimation.modes.regimes import NEVER_SO, Allocation, Regimes, SearchGrid, SourceRegime, Window, caps_for
 from jaxq.estimation.modes.search import TILT_STEP
 from jaxq.kernels.twist import BINS
@@ -87,13 +87,14 @@ class Phases(PickledByFields):
         rest_rate = ((self.shares - stays * self._is_high) @ self.rates)[:, None] / rest
         usual = [SourceRegime(_ORDINARY, np.log(rest) + theta * rest_rate * time)]
         everywhere, caps = tuple(range(len(self.rates))), self._caps(grid.longest_cap(float(np.ptp(self.rates))))
-        uncapped = "tilted", math.inf, math.inf, everywhere
         rare = []
         for i in np.flatnonzero(self._is_high).tolist():
             # A common phase of one scale is not drawn out over a long window: that is the work of the tilt.
             is_tilt = math.inf in caps and self.shares[i] > _COMMON and stays[:, i : i + 1] < self.shares[i] / 5
             cause, discount = Cause(kind="bursts", states=self._named([i])), np.where(is_tilt, NEVER_SO, 0.0)
-            rare.append(SourceRegime(("long", i), throughout[:, i], cause, within=uncapped, log_discount=discount))
+            rare.append(
+                SourceRegime(("long", i), throughout[:, i], cause, within=self._uncapped, log_discount=discount)
+            )
         pauses = sorted(cap for own in itertools.compress(self._later, ~self._is_high) for cap in own.scales)
         pauses = [own for own in pauses if own <= longest][:2]
         for cap, pause, inside in itertools.product(caps, [math.inf, *pauses], [everywhere, *self._sets]):
@@ -153,21 +154,19 @@ class Phases(PickledByFields):
 
     def _behaviour(self, name: tuple[Any, ...], window: Window, number: float) -> _Behaviour:
         """That of one source that is in the regime from time 0. Most recur in many components."""
-        key = name, window.time, window.theta * (name[0] == "tilted"), number * (name[0] == "long")
+        is_long = name[0] == "long"
+        key = name, window.time, window.theta * (name[0] == "tilted" or is_long), is_long and (number, window.rise)
         if key not in self._behaviours:
             self._behaviours[key] = self._from_the_start(name, window, number)
         starts, draws, moves = self._behaviours[key]
         return starts.copy(), draws.copy(), moves.copy()
 
     def _from_the_start(self, name: tuple[Any, ...], window: Window, number: float) -> _Behaviour:
-        size, time = len(self.rates), window.time
-        if name[0] in ("long", "asleep"):
-            phase, draws = name[1] if name[0] == "long" else self._sleep, np.zeros((2, size, 2, BINS))
-            first = self._first[phase]
-            draws[1, phase] = (
-                first.long_draws(time, number) if name[0] == "long" else first.draws(until=time) * [[0], [1]]
-            )
-            return np.eye(size)[phase], draws, np.zeros((size, size))
+        time = window.time
+        if name[0] == "long":
+            return self._long(name[1], window, number)
+        if name == _ASLEEP:
+            return self._staying(self._sleep, self._first[self._sleep].draws(until=time) * [[0], [1]])
         if name == _ORDINARY:
             starts, visits, moves = self.shares, time * self._visits, self.moves
             draws = np.array([[own.draws(until=time) for own in tables] for tables in (self._later, self._first)])
@@ -187,6 +186,24 @@ class Phases(PickledByFields):
                 ]
             )
         return starts, draws * np.array([visits, starts])[..., None, None], visits[:, None] * moves
+
+    def _staying(self, phase: int, first: Draws) -> _Behaviour:
+        draws = np.zeros((2, size := len(self.rates), 2, BINS))
+        draws[1, phase] = first
+        return np.eye(size)[phase], draws, np.zeros((size, size))
+
+    def _long(self, phase: int, window: Window, number: float) -> _Behaviour:
+        """With a light tail two bursts cost no more than one, so a brief pause may break it, as under a tilt."""
+        starts, draws, moves = self._staying(phase, self._first[phase].long_draws(window.time, number))
+        if math.inf not in self._caps(math.inf):
+            return starts, draws, moves
+        # The tilt is the cost of a little more work, and the search finds none where the bursts do it all.
+        theta = max(window.theta, number * self._first[phase].hazard(window.time) / window.rise)
+        if self._tilt(*self._uncapped[1:], np.array([theta])).longest > window.time:
+            _, paused, moves = self._behaviour(self._uncapped, window._replace(theta=theta), number)
+            draws[0] = paused[0]
+            draws[1, phase, 0] += paused[1, phase, 0]
+        return starts, draws, moves
 
     def _late(self, name: tuple[Any, ...], window: Window, number: float) -> _Behaviour:
         """That of one source that is ordinary at first, and enters the regime within the wait."""
@@ -265,6 +282,10 @@ class Phases(PickledByFields):
     def _named(self, phases: Sequence[int]) -> tuple[int, ...]:
         """Two phases are just on and off."""
         return tuple(phase + 1 for phase in phases if len(self.rates) > 2)
+
+    @property
+    def _uncapped(self) -> tuple[str, float, float, tuple[int, ...]]:
+        return "tilted", math.inf, math.inf, tuple(range(len(self.rates)))
 
     @functools.cached_property
     def _solved(self) -> dict[Any, Any]:
