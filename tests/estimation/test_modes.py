@@ -20,7 +20,7 @@ from jaxq.estimation.queues.problem import Barriers, TunableProblem
 from jaxq.estimation.run import OutOfTime, Run
 from jaxq.estimation.specs import queue_spec
 from jaxq.estimation.typical import typical_path
-from jaxq.kernels.accumulators import WeightMoments
+from jaxq.kernels.accumulators import Hits, WeightMoments
 from jaxq.model import checked_question
 
 E = jq.Exponential
@@ -138,6 +138,24 @@ def test_with_no_path_there_are_only_bounds(monkeypatch):
     assert re.fullmatch(r"between \S+ and \S+ NOT RELIABLE\. .* max_seconds of [\d,]+ would probably do.*", str(found))
 
 
+@pytest.mark.parametrize("means", [(1e-4,), (1e-2, 1.0)])
+def test_tuning_that_is_known_to_have_missed_a_mode_gives_no_upper_bound(monkeypatch, means):
+    """Its rounds find these shares of the truth, and the first looks the most precise."""
+    link = CONTESTED["a rare class"]
+    truth = jq.exact(link, jq.Loss()).value
+
+    def misled(problem, barriers, *_):
+        values = [np.full(100, means[0] * truth), *(np.append(np.zeros(99), 100 * own * truth) for own in means[1:])]
+        with np.errstate(divide="ignore"):
+            rounds = [WeightMoments().add(Hits(100, np.log(own), np.zeros(100))) for own in values]
+        problem.pilots[barriers] = rounds
+        raise OutOfTime
+
+    monkeypatch.setattr(cross_entropy, "_refitted", misled)
+    found = stopped_early(link)
+    assert found.low < truth < found.high
+
+
 def test_one_batch_of_tuning_narrows_the_bounds_on_both_sides(monkeypatch):
     def only_one_batch(*arguments, **named):
         yield next(sample(*arguments, **named))
@@ -240,3 +258,11 @@ def test_a_mode_starts_above_the_capacity_where_its_first_burst_cannot(x64):
     problem = queue_spec(link, jq.Loss()).exit_problem((Barriers(46.0, 0.0),), math.nan)
     chances = problem.defensive_mixture(Barriers(46.0, 0.0)).params
     assert np.all(chances @ [5 * 1, 3 * 2.6] > link.capacity)
+
+
+def test_a_long_burst_with_a_light_tail_may_be_broken_by_a_pause(x64):
+    """The source wakes seldom, yet a brief pause is in a tenth of the overflows."""
+    link = jq.FluidQueue(exponential_sources(9, 0.6, 2.8) + jq.OnOff(E(mean=50), E(mean=2600), 3.4), 4.4, 700)
+    problem = queue_spec(link, jq.Full()).exit_problem((full := Barriers(700.0, 0.0),), math.nan)
+    found = WeightMoments().add(pilot_run(problem, full, problem.defensive_mixture(full), 40, Run((0,), math.inf)))
+    assert abs(found.mean - (truth := jq.exact(link, jq.Full()).value)) < 3 * found.std_error < 0.06 * truth

@@ -96,7 +96,7 @@ def tune(
             restored_moments(state["pilot"]),
             state["events_per_path"],
         )
-        problem.pilots[barriers] = pilot
+        problem.pilots.setdefault(barriers, []).append(pilot)
     else:
         tuned, pilot, cost = _refitted(problem, barriers, tuned, defensive, run, enough, rounds)
         saved.keep(
@@ -121,9 +121,7 @@ def _refitted(
         proposal = _defended(problem, tuned, defensive) if tuned else defensive
         for (found,) in sample(problem, [barriers], proposal, _BATCHES, run, sums=[TemperedStatistics()], stats=True):
             pilot, sums = pilot.merge(found.sums.weights), sums.merge(found.sums)
-            problem.pilots[barriers] = min(
-                pilot, problem.pilots.get(barriers, pilot), key=lambda own: own.relative_error
-            )
+            problem.pilots.setdefault(barriers, []).append(pilot)
         if pilot.largest[-2] > 0:
             tuned = cross_entropy_update(sums.tempered, problem.walk.rows, problem.family)
         if (number := number + pilot.effective_number) >= enough:

@@ -30,14 +30,17 @@ def bounded(task: Task, barriers: Barriers) -> Estimate:
         if not (proven := bounds(queue, measure)).asymptotic:
             place = np.argmax(np.ravel(measure._level(queue)) == barriers.level)
             low, high = max(low, float(np.ravel(proven.low)[place])), min(high, float(np.ravel(proven.high)[place]))
-    for at, pilot in pilots.items():
-        if pilot.effective_number > _LEAST_NUMBER:
+    least = low
+    for at, rounds in pilots.items():
+        if (pilot := min(rounds, key=lambda own: own.relative_error)).effective_number > _LEAST_NUMBER:
             margin = _MARGIN * math.exp(_MARGIN * pilot.relative_error)
             # A stratum at this level is a part of the answer, and a buffer that is no larger overflows no less.
             if at.level == barriers.level and at.depth <= barriers.depth:
                 low = max(low, min(pilot.mean / margin, high))
-            if at == barriers or barriers.depth == 0:
-                high = min(high, max(pilot.mean * margin, low))
+            # A round that misses a mode looks the most precise. A larger one, or the proven bound, gives it away.
+            most = max(own.mean for own in rounds) * margin
+            if (at == barriers or barriers.depth == 0) and most > _MARGIN * least:
+                high = min(high, max(most, low))
     # The cost of a path grows about as its level does.
     reached = max((at.level for at in pilots), default=0.0)
     longer = max(barriers.level / reached, 1.0) if reached else _AFTER_TUNING

@@ -59,7 +59,7 @@ class PoolProblem(Problem):
     jobs: float
     modes: tuple[Candidate | None, ...]
     log_served: float = 0.0
-    pilots: dict[Barriers, WeightMoments] = dataclasses.field(default_factory=dict, init=False)
+    pilots: dict[Barriers, list[WeightMoments]] = dataclasses.field(default_factory=dict, init=False)
 
     def nominal(self) -> MixtureProposal:
         return self.defensive_mixture().only(np.arange(1))

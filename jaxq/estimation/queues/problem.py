@@ -196,7 +196,7 @@ class TunableProblem(WalkProblem):
         scales: Those of the search for modes.
         variance: About that of S in a unit of time.
         shortest_time: That of one typical burst or step.
-        pilots: The best round that tuning has had for some barriers, in case the time runs out.
+        pilots: What tuning has found for some barriers, in case the time runs out.
     """
 
     burst: float
@@ -211,7 +211,7 @@ class TunableProblem(WalkProblem):
     scales: Scales
     variance: float
     shortest_time: float
-    pilots: dict[Barriers, WeightMoments] = dataclasses.field(default_factory=dict, init=False)
+    pilots: dict[Barriers, list[WeightMoments]] = dataclasses.field(default_factory=dict, init=False)
     _modes: dict[Any, list[Candidate]] = dataclasses.field(default_factory=dict, init=False)
     _mixtures: dict[Barriers, MixtureProposal] = dataclasses.field(default_factory=dict, init=False)
 
