@@ -24,8 +24,8 @@ def begin_compiling(walk: Walk, tables: Callable[[], tuple[TwistTables, Coeffici
         first = loop.start, walk, twists, keys, np.zeros(loop.BATCH, np.int32)
         batch = _submitted(lambda: jax.eval_shape(*first))
         calls = (
-            lambda paths: (weighing.outcome, walk, coefficients, paths, bound, bound),
             lambda paths: (loop.advance, walk, twists, keys, paths, bound, bound, 0.0),
+            lambda paths: (weighing.outcome, walk, coefficients, paths, bound, bound),
             lambda _: first,
         )
         _begun[form] = [_submitted(lambda call=call: compile_ahead(*call(batch.result()))) for call in calls]

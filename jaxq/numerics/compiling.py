@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import threading
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -14,6 +15,8 @@ from jaxq.numerics.xla import compiler_options
 
 R = TypeVar("R")
 _preparers: weakref.WeakKeyDictionary[Any, Callable[..., Any]] = weakref.WeakKeyDictionary()
+# Lowering holds the interpreter and compiling does not. In turn, one function compiles while the next is lowered.
+_lowering = threading.Lock()
 
 
 def compiled(function: Callable[..., R], *, is_kernel: bool = False, static: Sequence[str] = ()) -> Callable[..., R]:
@@ -27,14 +30,14 @@ def compiled(function: Callable[..., R], *, is_kernel: bool = False, static: Seq
     executables: dict[Any, Any] = {}
     parameters = list(inspect.signature(function).parameters)
 
-    def through_cache(*arguments: Any, **named: Any) -> Callable[[], R]:
+    def through_cache(lower: Callable[..., Any], /, *arguments: Any, **named: Any) -> Callable[[], R]:
         by_place = dict(zip(parameters, arguments, strict=False))
         fixed = tuple((name, value) for name, value in (by_place | named).items() if name in static)
         varying = [{name: own for name, own in given.items() if name not in static} for given in (by_place, named)]
         key = fixed, form_of(varying), jax.enable_x64.value
         if key not in executables:
-            lower = functools.partial(outermost().lower, *arguments, **named)
-            executables[key] = cache.loaded_or_compiled((function.__module__, function.__qualname__, key), lower)
+            signature = function.__module__, function.__qualname__, key
+            executables[key] = cache.loaded_or_compiled(signature, functools.partial(lower, *arguments, **named))
         return functools.partial(executables[key], *varying[0].values(), **varying[1])
 
     @functools.wraps(function)
@@ -42,11 +45,15 @@ def compiled(function: Callable[..., R], *, is_kernel: bool = False, static: Seq
         if is_traced((arguments, named)):
             return nested(*arguments, **named)
         with jax.core.eval_context():
-            return through_cache(*arguments, **named)() if cache.is_in_use() else outermost()(*arguments, **named)
+            if cache.is_in_use():
+                return through_cache(outermost().lower, *arguments, **named)()
+            return outermost()(*arguments, **named)
 
-    _preparers[call] = lambda *given: (
-        through_cache(*given) if cache.is_in_use() else outermost().lower(*given).compile()
-    )
+    def in_turn(*given: Any) -> Any:
+        with _lowering:
+            return outermost().lower(*given)
+
+    _preparers[call] = lambda *given: through_cache(in_turn, *given) if cache.is_in_use() else in_turn(*given).compile()
     return call
 
 

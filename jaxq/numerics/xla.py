@@ -27,13 +27,15 @@ def is_plain() -> bool:
 def compiler_options(*, is_kernel: bool) -> dict[str, Any]:
     """Those that this version of XLA knows."""
     wanted = {} if is_plain() else QUICK | FAST if is_kernel else QUICK
-    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+    # Each trial compiles, so all are tried at once first.
+    knows_all = not wanted or _are_known(*(QUICK | FAST).items())
+    return {name: value for name, value in wanted.items() if knows_all or _are_known((name, value))}
 
 
 @functools.cache
-def _is_known(option: str, value: Any) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({option: value})
+        jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -55,3 +55,10 @@ print([jq.estimate(link, jq.Loss()).value, float(jq.simulate(link, jq.Loss(), pa
     link = jq.FluidQueue(pareto_sources(), 5, 3)
     usual = [sampled(link, jq.Loss()).value, jq.simulate(link, jq.Loss(), paths=64, horizon=1e4).value]
     assert plain == pytest.approx(usual, rel=1e-5)
+
+
+@pytest.mark.skipif(xla.is_plain(), reason="no option is used")
+def test_an_option_that_xla_no_longer_knows_is_left_out_alone(monkeypatch):
+    known = xla.compiler_options(is_kernel=True)
+    monkeypatch.setattr(xla, "FAST", xla.FAST | {"xla_no_such_option": True})
+    assert xla.compiler_options(is_kernel=True) == known

@@ -23,7 +23,7 @@ _HALVINGS, _LARGEST_LOG = 17, 60.0
 # A job counts as long if it takes this many mean times, and this share of the stretch.
 _LONG, _OF_STRETCH = 8.0, 0.3
 # A span may be many service times long, and then only its youngest jobs are still in service. So its nodes crowd there.
-_ROOTS, _WEIGHTS = special.roots_sh_legendre(6)
+_ROOTS, _WEIGHTS = np.add(np.polynomial.legendre.leggauss(6), [[1], [0]]) / 2
 _NODES, _NODE_WEIGHTS = _ROOTS**3, 3 * _ROOTS**2 * _WEIGHTS
 
 

@@ -321,7 +321,8 @@ class Phases(PickledByFields):
 
     @functools.cached_property
     def _sets(self) -> list[tuple[int, ...]]:
-        return [own for own in metastable_sets(self.moves, self._visits) if len(own) > 1][:3]
+        sets = metastable_sets(self.moves, self._visits) if len(self.rates) > 2 else []
+        return [own for own in sets if len(own) > 1][:3]
 
 
 @functools.lru_cache(maxsize=64)
