@@ -76,9 +76,9 @@ def _log_loss_rate(queue: Queue) -> Array:
     return log_sum(jnp.stack([stable, safe_log(jnp.maximum(queue.mean_rate - queue.capacity, 0.0))]))
 
 
-@compiled
-def _log_over(log_value: Array, unit: Real) -> Array:
-    return log_value - jnp.log(unit)
+def _log_over(log_value: Array, unit: Real) -> Any:
+    numbers = numbers_for((log_value, unit))
+    return numbers.asarray(log_value) - numbers.log(unit)
 
 
 @compiled
@@ -88,7 +88,8 @@ def _log_tail(terms: _Terms, out_of_reach: Array, is_zero: Array) -> Array:
 
 
 def _terms(queue: Queue, level: Real, horizon: Array | None = None) -> _Terms:
-    return terms_of(queue, jnp.asarray(queue.capacity - queue.mean_rate, float), jnp.asarray(level, float), horizon)
+    headroom, level = (numbers_for(own).asarray(own, float) for own in (queue.capacity - queue.mean_rate, level))
+    return terms_of(queue, headroom, level, horizon)
 
 
 terms_of = Registry[_Terms]("queue", "no formula covers {}", "Use estimate")

@@ -25,6 +25,9 @@ class Axis(eqx.Module):
     surrogate: str = eqx.field(static=True, default="smooth")
     most: float = eqx.field(static=True, default=0.0)
 
+    # Equinox makes a pytree of each method that is looked up, which is slow and of no use here.
+    __getattribute__ = object.__getattribute__
+
     @property
     def is_reversed(self) -> bool:
         return self.setup.effect(self.variable, 0) > 0

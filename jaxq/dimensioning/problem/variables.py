@@ -50,6 +50,8 @@ class Setup(eqx.Module):
     measures: tuple[Any, ...]
     buffer_delay: float | None = None
 
+    __getattribute__ = object.__getattribute__
+
     def question(self, which: int = 0) -> tuple[Any, Any]:
         return at_last_node(self.queue, self.measures[which])
 

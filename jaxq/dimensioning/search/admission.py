@@ -44,7 +44,7 @@ def _size(place: int) -> float:
 
 def _finest(axis: Axis, oracle: ConstraintOracle, place: int) -> float:
     """A half-width that tells one place from the next."""
-    per_place = abs(float(log_formula(axis, math.log(_size(place)))[1]) / place)
+    per_place = abs(log_formula(axis, math.log(_size(place)))[1] / place)
     return max(min(oracle.rule.rel_error / 2, per_place / 4), FINEST)
 
 

@@ -133,7 +133,7 @@ class _Catalogue:
         if self.missed[row, which] or not self.oracles[0].has_formula:
             return math.inf if self.missed[row, which] else -math.inf
         axis, size = self._axis(row, which)
-        return float(log_formula(axis, math.log(size))[0])
+        return log_formula(axis, math.log(size))[0]
 
     def _test(self, row: int, which: int, *, is_final: bool = False) -> bool:
         (axis, size), oracle = self._axis(row, which), self.oracles[which]

@@ -31,7 +31,7 @@ class SamplingOracle(ConstraintOracle):
 
     def estimate(self, axis: Axis, size: float, precision: float, doing: str = "trying") -> Estimate:
         queue, measure = axis.at(size)
-        formula, slope = map(float, log_formula(axis, math.log(size))) if size else (0.0, 0.0)
+        formula, slope = log_formula(axis, math.log(size)) if size else (0.0, 0.0)
         self.formula = formula, slope
         is_deep = formula + self.offset < min(_LOG_DEEP, math.log(axis.target) + _LOG_FAR)
         if is_deep and np.isnan(evident_values(queue, measure)).any() and (bound := self._bound(axis, size, doing)):
@@ -88,7 +88,7 @@ class SamplingOracle(ConstraintOracle):
             answer = self._simulated(unlimited, smaller, ROUGH, doing)
             if answer.high <= axis.target:
                 return dataclasses.replace(answer, value=answer.high, low=0.0, std_error=0.0, method="upper_bound")
-            self.offset = math.log(answer.value) - max(float(log_formula(axis, log_size)[0]), -1e3)
+            self.offset = math.log(answer.value) - max(log_formula(axis, log_size)[0], -1e3)
         return None
 
     def _simulated(self, axis: Axis, size: float, precision: float, doing: str) -> Estimate:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxq.asymptotics.smooth import log_smooth
 from jaxq.asymptotics.surrogate import SURROGATES, surrogate_for
 from jaxq.dimensioning.problem.axis import Axis, Bracket
 from jaxq.numerics.compiling import compiled
@@ -18,6 +19,8 @@ from jaxq.numerics.tracing import Real
 # After this many steps every other one is a bisection, so the search always ends.
 _PATIENCE = 16
 _CLOSE = 1e-5
+# A slope by a difference over this step is right to a few digits, which is all that Newton's method needs.
+_STEP = 1e-5
 # Where a formula is exactly 0 its log is held here, so that differences of logs stay finite.
 LEAST_LOG = -1e9
 _OPTIMISER = optax.polyak_sgd(max_learning_rate=1e30, eps=1e-30)
@@ -34,9 +37,20 @@ def _log_value(axis: Axis, log_size: Real) -> Array:
     return jnp.maximum(SURROGATES[axis.surrogate](*axis.at(jnp.exp(log_size))), LEAST_LOG)
 
 
-@compiled
-def log_formula(axis: Axis, log_size: Real) -> tuple[Array, Array]:
+def log_formula(axis: Axis, log_size: float) -> tuple[float, float]:
     """The log of the axis's formula, and its slope in the log of the size."""
+    # A difference needs a formula with no steps, which jobs of a fixed size can give it.
+    is_smooth = axis.surrogate == "smooth" and axis.setup.queue._traffic._modulated
+    if not (is_smooth and axis.variable.kind in ("capacity", "buffer")):
+        value, slope = map(float, _with_slope(axis, log_size))
+        return value, slope
+    # Every estimate needs this formula too. Its derivative would take longer to compile than a whole search to run.
+    value, below = (max(float(log_smooth(*axis.at(math.exp(at)))), LEAST_LOG) for at in (log_size, log_size - _STEP))
+    return value, (value - below) / _STEP
+
+
+@compiled
+def _with_slope(axis: Axis, log_size: Real) -> tuple[Array, Array]:
     return jax.jvp(lambda at: _log_value(axis, at), (jnp.asarray(log_size),), (jnp.ones_like(log_size),))
 
 
@@ -65,7 +79,7 @@ def traced_solution(axis: Axis, bracket: Bracket, start: Real = math.nan, close:
     fixed, ends = lax.stop_gradient((axis, bracket))
 
     def step(axis: Axis, trial: _Trial) -> _Trial:
-        return _next_trial(trial, *log_formula(axis, trial.log_size), jnp.log(axis.target), close)
+        return _next_trial(trial, *_with_slope(axis, trial.log_size), jnp.log(axis.target), close)
 
     def solve(_: object, start: Array) -> Array:
         return until_done(step, lambda trial: trial.is_done, fixed, _first_trial(*ends, start)).log_size
