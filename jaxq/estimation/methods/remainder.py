@@ -23,12 +23,15 @@ from jaxq.numerics.tracing import numbers_for
 LARGEST_RATIO = 1e3
 # Against exact M/G/1 tails, a remainder r was off by up to this times r².
 _COMMON_ERROR = 0.2
+# What runs add is known only roughly, and to leave it out errs on one side. So it counts this many times.
+_RUNS_MARGIN = 3.0
 
 
 class Remainder(NamedTuple):
     """The heights between which the last two strata lie, and for each the ratio of all beyond it to itself.
 
-    `ratio_doubt` is how far a second-order term moved the last ratio.
+    `ratio_doubt` is how far a second-order term moved the last ratio. The formula may leave out rare runs, such as
+    trains of bursts. By the search, they could add so much to the remainder and to the last ratio.
     """
 
     top: float
@@ -37,6 +40,8 @@ class Remainder(NamedTuple):
     last_ratio: float
     formula_remainder: float
     ratio_doubt: float
+    runs_remainder: float = 0.0
+    runs_ratio: float = 0.0
 
     @property
     def growth(self) -> float:
@@ -62,7 +67,21 @@ def remainder_for(problem: TunableProblem, barriers: Barriers, depths: list[floa
     if problem.is_regenerative and math.isfinite(logs[2]) and barriers.level + edges[1] > 0:
         power = (logs[1] - logs[2]) / math.log((barriers.level + edges[2]) / (barriers.level + edges[1]))
         better = depth_ratios(_log_odds(logs, power))
-    return Remainder(float(top), float(middle), *better, beyond, abs(better[1] - ratios[1]))
+    runs, runs_ratio = _runs(problem, edges[1], edges[2], floor)
+    doubts = abs(better[1] - ratios[1]), runs, max(runs_ratio - better[1], 0.0)
+    return Remainder(float(top), float(middle), *better, beyond, *doubts)
+
+
+def _runs(problem: TunableProblem, shallowest: float, depth: float, floor: float) -> tuple[float, float]:
+    """What runs add beyond the last stratum, and that over what they add in it. Their lengths are about exponential."""
+    level, far = problem.all_barriers[-1].level, 4 * depth
+    if not (beyond := problem.runs_beyond(level, depth)):
+        return 0.0, 0.0
+    # Only a large fall stands out from the roughness of the search.
+    while (left := problem.runs_beyond(level, far) / beyond) > 0.25 and far < min(floor, LARGEST_RATIO * depth):
+        far *= 4
+    decay = -math.log(min(max(left, 1e-30), 0.25)) / (far - depth)
+    return beyond, -math.expm1(-decay * (floor - depth)) / math.expm1(decay * (depth - shallowest))
 
 
 def depth_ratios(logs: Any) -> tuple[Any, Any]:
@@ -98,7 +117,9 @@ def disagreement(remainder: Remainder, previous: WeightMoments, last: WeightMome
     unseen = numbers.where(last.effective_number < 3, remainder.formula_remainder, 0.0)
     # The formula is a limit for rare events. Its error for a common one builds up too slowly for two strata to show.
     common = _COMMON_ERROR * numbers.minimum(remainder.formula_remainder, 1.0) * remainder.last_ratio * last.mean
-    return numbers.stack([moved, unseen, common, remainder.ratio_doubt * last.mean]).max(), noise
+    # A mode that fades fast can fill the strata, and hide one that lasts far longer than they reach.
+    runs = _RUNS_MARGIN * numbers.minimum(remainder.runs_remainder, remainder.runs_ratio * last.mean)
+    return numbers.stack([moved, unseen, common, remainder.ratio_doubt * last.mean, runs]).max(), noise
 
 
 class StratifiedMoments(NamedTuple):

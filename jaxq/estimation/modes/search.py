@@ -57,6 +57,11 @@ class Candidate:
     def has_large_jumps(self) -> bool:
         return any(cause.kind == "jumps" and cause.count <= _FEW for cause in self.causes)
 
+    @property
+    def has_runs(self) -> bool:
+        """Whether it rests on a run of many periods, which no formula knows of."""
+        return any(cause.kind in ("trains", "states") for cause in self.causes)
+
     def mode(self, share: float) -> Mode:
         return Mode(share=share, duration=self.window.time, causes=self.causes)
 

@@ -262,6 +262,10 @@ class TunableProblem(WalkProblem):
         """Generously, what the paths that sink below `depth` can add, by the modes of a rise that much higher."""
         return _UNDERRATED * sum(mode.rough for mode in self.modes(Barriers(level, math.inf, depth))) or math.inf
 
+    def runs_beyond(self, level: float, depth: float) -> float:
+        """Roughly, what those paths add through modes that rest on runs."""
+        return sum(mode.rough for mode in self.modes(Barriers(level, math.inf, depth)) if mode.has_runs)
+
     def defensive_mixture(self, barriers: Barriers) -> MixtureProposal:
         """Components for every mode that the search finds, so that tuning cannot overlook one."""
         if barriers not in self._mixtures:
