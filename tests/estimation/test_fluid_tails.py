@@ -127,7 +127,7 @@ def test_only_a_walk_with_no_memory_at_its_lows_is_regenerative(traffic, is_rege
 
 @pytest.mark.slow
 def test_a_train_that_is_long_over_is_not_hidden_by_a_light_tail():
-    """The light sources fill the first strata. A few percent of the answer are the backlog of a train, far beyond them."""
+    """The light sources fill the first strata. A train's backlog, far beyond them, is 4% of the answer."""
     pauses = jq.Mixture(weights=[0.98, 0.02], components=[jq.Exponential(mean=0.7), jq.Exponential(mean=7e10)])
     link = jq.FluidQueue(exponential_sources(9, 2.7, 5.75) + jq.OnOff(jq.Exponential(mean=2.8), pauses, 6.8), 3.49)
     found, truth = sampled(link, jq.Tail(88), max_seconds=math.inf), jq.exact(link, jq.Tail(88)).value
