@@ -15,6 +15,7 @@ from scipy import special
 from jaxq.errors import InputError
 from jaxq.model import Distribution
 from jaxq.numerics.compiling import compiled
+from jaxq.numerics.pytrees import Pytree
 from jaxq.numerics.tracing import numbers_for
 from jaxq.numerics.xla import on_cpu
 
@@ -30,11 +31,8 @@ _FIXED_HAZARDS = np.concatenate(
 )
 
 
-class Sampler(eqx.Module):
+class Sampler(Pytree):
     """The map between hazards and values of one law, in float32."""
-
-    # Equinox makes a pytree of each method that is looked up, which is slow and of no use here.
-    __getattribute__ = object.__getattribute__
 
     @abc.abstractmethod
     def value(self, hazard: Array) -> Array: ...

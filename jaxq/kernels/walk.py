@@ -4,7 +4,6 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jaxq.errors import InputError
 from jaxq.kernels.devices import FEW_ROWS
 from jaxq.kernels.twist import Proposal
+from jaxq.numerics.pytrees import Pytree
 from jaxq.numerics.xla import on_cpu
 
 MOST_CLOCKS, MOST_CLASSES = 35_000, 32
@@ -88,14 +88,11 @@ class _Cases(NamedTuple):
     each: list[Any]
 
 
-class Walk(eqx.Module):
+class Walk(Pytree):
     """A path S(t): a straight line from one event to the next, and perhaps a jump at the event.
 
     The state is a pytree with lanes on the last axis. A `proposal` of None means the true law.
     """
-
-    # Equinox makes a pytree of each method that is looked up, which is slow and of no use here.
-    __getattribute__ = object.__getattribute__
 
     @property
     def rows(self) -> int:

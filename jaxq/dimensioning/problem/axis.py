@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 
 from jaxq.dimensioning.problem.variables import Setup, Variable
+from jaxq.numerics.pytrees import Pytree
 from jaxq.numerics.tracing import Real, is_traced
 
 UNLIMITED = (0.0, math.inf)
 
 
-class Axis(eqx.Module):
+class Axis(Pytree):
     """The questions that differ from the one of `setup` in `variable`, which must stay within `limits`.
 
     Where the measure rises with the variable, the size is 1 over it, or for a link upstream 1 over its lead on the node
@@ -24,9 +25,6 @@ class Axis(eqx.Module):
     limits: tuple[Real, Real] = UNLIMITED
     surrogate: str = eqx.field(static=True, default="smooth")
     most: float = eqx.field(static=True, default=0.0)
-
-    # Equinox makes a pytree of each method that is looked up, which is slow and of no use here.
-    __getattribute__ = object.__getattribute__
 
     @property
     def is_reversed(self) -> bool:

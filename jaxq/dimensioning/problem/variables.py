@@ -11,6 +11,7 @@ import numpy as np
 from jaxq.errors import InputError, suggest
 from jaxq.model import MOST_SERVERS, MOST_SOURCES, Number, Population, Rule, Traffic, Whole, at_last_node, rechecked
 from jaxq.model.quantities import marked
+from jaxq.numerics.pytrees import Pytree
 from jaxq.numerics.tracing import is_traced
 from jaxq.units import dimension_of_size, shown, units_in_use
 
@@ -43,14 +44,12 @@ class Variable:
         return f"{self.name} {shown(value, dimension_of_size(self.name, measures))}"
 
 
-class Setup(eqx.Module):
+class Setup(Pytree):
     """A queue and the measures that have targets. With a `buffer_delay`, the buffer follows the capacity."""
 
     queue: Any
     measures: tuple[Any, ...]
     buffer_delay: float | None = None
-
-    __getattribute__ = object.__getattribute__
 
     def question(self, which: int = 0) -> tuple[Any, Any]:
         return at_last_node(self.queue, self.measures[which])

@@ -39,7 +39,7 @@ def _log_value(axis: Axis, log_size: Real) -> Array:
 
 def log_formula(axis: Axis, log_size: float) -> tuple[float, float]:
     """The log of the axis's formula, and its slope in the log of the size."""
-    # A difference needs a formula with no steps, which jobs of a fixed size can give it.
+    # Jobs of a fixed size put steps in the formula, and a difference across one is no slope.
     is_smooth = axis.surrogate == "smooth" and axis.setup.queue._traffic._modulated
     if not (is_smooth and axis.variable.kind in ("capacity", "buffer")):
         value, slope = map(float, _with_slope(axis, log_size))
