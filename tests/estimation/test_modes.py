@@ -15,12 +15,14 @@ from jaxq.estimation.driver import Driver
 from jaxq.estimation.methods import base, cross_entropy
 from jaxq.estimation.methods.sampling import pilot_run, sample
 from jaxq.estimation.methods.stopping import Rounds
+from jaxq.estimation.modes.laws import table_of
 from jaxq.estimation.modes.lower_bound import lower_bound
 from jaxq.estimation.queues.problem import Barriers, TunableProblem
 from jaxq.estimation.run import OutOfTime, Run
 from jaxq.estimation.specs import queue_spec
 from jaxq.estimation.typical import typical_path
 from jaxq.kernels.accumulators import Hits, WeightMoments
+from jaxq.kernels.twist import EDGES
 from jaxq.model import checked_question
 
 E = jq.Exponential
@@ -227,6 +229,25 @@ def test_the_modes_draw_two_jumps_that_both_come_after_small_steps(x64):
     found = WeightMoments().add(pilot_run(problem, full, problem.defensive_mixture(full), 50, Run((0,), math.inf)))
     assert found.paths / found.effective_number < 40
     assert abs(found.mean - jq.exact(queue, jq.Full()).value) < 4 * found.std_error
+
+
+@pytest.mark.parametrize("cap", [80, 170, 260, 400, math.inf])
+def test_the_search_and_the_components_tilt_a_capped_law_alike(cap):
+    """The cap falls in a gap of the law. The atom beyond it has a chance that can be worked out by hand."""
+    usual, chance, tilt = jq.Geometric(mean=3.35), 1.1e-10, 0.12
+    table = table_of(jq.Mixture(weights=[1 - chance, chance], components=[usual, jq.Deterministic(value=479)]))
+    atom, ratio = chance * math.exp(tilt * min(cap, 479)), (1 - 1 / 3.35) * math.exp(tilt)
+    mgf = atom + math.exp(tilt) / 3.35 / (1 - ratio)
+    assert table.log_mgf(np.array(tilt), cap) == pytest.approx(math.log(mgf), abs=0.1)
+    assert table.draws(tilt, cap)[0, EDGES >= 22].sum() == pytest.approx(atom / mgf, abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_modes_draw_one_fixed_jump_with_a_climb_beside_two_jumps(x64):
+    """A ninth of the answer is of that kind."""
+    work = jq.Mixture(weights=[1 - 1e-10, 1e-10], components=[jq.Geometric(mean=3.35), jq.Deterministic(value=479)])
+    queue = jq.LindleyQueue(work, jq.Deterministic(value=4))
+    assert_agrees(sampled(queue, jq.Tail(620), seed=1), jq.exact(queue, jq.Tail(620)).value)
 
 
 def test_a_long_burst_of_one_class_may_stand_in_for_one_of_another(x64):

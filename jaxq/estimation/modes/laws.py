@@ -84,10 +84,16 @@ class LawTable:
     def log_mgf(self, tilt: np.ndarray, cap: float = math.inf, *, kills: bool = False) -> np.ndarray:
         """log E e^(tilt · min(X, cap)), or if the cap `kills`, log E[e^(tilt · X); X ≤ cap]."""
         if (cap, kills) not in self._log_mgfs:
-            last = int(np.searchsorted(self.cells.values, cap, side="right")) - 1
-            logs = self._log_sums[:, max(last - 1, 0)]
-            if last < len(self._bins) and not kills:
-                logs = np.logaddexp(logs, self._tilts * self.cells.values[last] - self.cells.hazards[last])
+            # The law must be that of `draws`. With a lower cap, a far atom could look tame and yet take every draw.
+            whole = max(int(np.searchsorted(self.cells.values, cap, side="right")) - 1, 0)
+            logs = self._log_sums[:, whole - 1] if whole else np.full(len(self._tilts), -np.inf)
+            if whole < len(self._bins):
+                hazards, values = (own[whole : whole + 2] for own in self.cells)
+                if not (kills and whole and values[0] >= cap):
+                    cut = Knots(hazards, np.minimum(values, cap))
+                    logs = np.logaddexp(logs, tilting.log_masses(cut, self._tilts[:, None])[:, 0])
+                if not kills:
+                    logs = np.logaddexp(logs, self._tilts * cap - hazards[1])
             self._log_mgfs[cap, kills] = logs
         beyond = np.maximum(tilt - self._tilts[-1], 0.0) * min(cap, self.end)
         return np.interp(tilt, self._tilts, self._log_mgfs[cap, kills]) + beyond
