@@ -44,6 +44,12 @@ class Remainder(NamedTuple):
     runs_ratio: float = 0.0
 
     @property
+    def stored_as(self) -> list[str]:
+        """Its name in a checkpoint. Stored sums do not depend on the runs."""
+        figures = self.top, self.middle, self.previous_ratio, self.last_ratio, self.formula_remainder, self.ratio_doubt
+        return [f"{figure:.6g}" for figure in figures]
+
+    @property
     def growth(self) -> float:
         """The last stratum over the one before, by the formula."""
         return self.previous_ratio / (1 + self.last_ratio)

@@ -26,8 +26,6 @@ _WORST_TAIL_INDEX = 0.7
 # An interval leaves room for this many times the rough odds of the modes that were not sampled.
 _UNSEEN = 10.0
 _STORED = ("batches", "unfinished", "lagging")
-# So many of a remainder's figures name a step in a checkpoint.
-_NAMING = 6
 
 
 class StoppingRule(NamedTuple):
@@ -75,7 +73,7 @@ class Rounds:
     steps_per_path: float = math.inf
 
     def __post_init__(self) -> None:
-        remainders = [[f"{figure:.6g}" for figure in (own.remainder or ())[:_NAMING]] for own in self.by_level]
+        remainders = [own.remainder.stored_as if own.remainder else [] for own in self.by_level]
         name = "gather", self.problem.stored_as, self.problem.all_barriers, remainders, self.rule
         cheap = (
             min(_CHEAP_STEPS / self.steps_per_path / BATCH, _CHEAP_BATCHES) * min(0.05 / self.rule.rel_error, 1) ** 2
