@@ -97,12 +97,16 @@ class Durations:
         ordinary = (active - np.exp(log_long)) * tilt * time - np.exp(log_long)
         usual = [SourceRegime(_ORDINARY, ordinary)]
         for cap in caps_for(later, grid.longest_cap(float(self.flows.rate))):
-            growth = np.expm1(np.minimum(later.log_mgf(tilt, cap), 60)) - tilt * later.mean_up_to(cap)
+            # No flow brings more than the window holds. A pole would otherwise keep every class to a mild tilt.
+            ends = np.minimum(time[:, 0], cap).tolist()
+            logs, means = np.array([later.log_mgf(tilt, end) for end in ends]), list(map(later.mean_up_to, ends))
+            growth = np.expm1(np.minimum(logs, 60)) - tilt * np.c_[means]
             # Flows that straddle an end of the window bring less, by about their own length.
             spent = np.maximum(time - first.tilted_mean(tilt, cap), time / 4)
             log_mgf = ordinary + float(self.flows.arrival_rate) * np.maximum(growth, 0.0) * spent
-            log_mgf = np.where(time >= 2 * (cap if cap < math.inf else later.mean_up_to(cap)), log_mgf, NEVER_SO)
-            discount = _log_any(active + float(self.flows.arrival_rate) * time)
+            # Flows that are tilted to fill the window are simply long ones.
+            has_room = time >= 2 * np.minimum(later.tilted_mean(tilt, cap), cap)
+            discount = np.where(has_room, _log_any(active + float(self.flows.arrival_rate) * time), NEVER_SO)
             usual.append(SourceRegime(("tilted", cap), log_mgf, log_discount=discount))
         long = SourceRegime(("long",), log_long + tilt * time, Cause(kind="bursts"))
         return Regimes(self.flows, math.inf, usual, [long])

@@ -5,6 +5,7 @@ the states outside, gives the change of measure that enters the set and stays in
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,8 +17,9 @@ from jaxq.numerics.chains import metastable_sets, rare_sets
 # A set has some tilts far apart, which serve long waits, and then many close together.
 _MILD_TILTS, _CLOSE_TILTS = 16, 56
 TILTS_A_SET = _MILD_TILTS + _CLOSE_TILTS
-# A set whose tilted chain spends this share of its time in a smaller one is described by that one.
-_NESTED = 0.9
+# A set is described by a smaller one if its tilted chain spends this share of its time there, and this share of its
+# paths never leave. The component for a set draws up to two exits.
+_NESTED, _NEVER_LEAVING = 0.9, 0.1
 # In units of the pace at which a set is entered.
 _EXIT_RATES, _FREE_EXIT_RATES = (0.05, 1.5), (0.25, 1.5)
 
@@ -42,9 +44,16 @@ class KeptSet(NamedTuple):
     log_exit: np.ndarray
     exit_rate: np.ndarray
 
-    def is_own(self, others: Sequence["KeptSet"]) -> np.ndarray:
-        inner = [self.occupation[:, list(own.states)].sum(1) for own in others if set(own.states) < set(self.states)]
-        return np.max([0 * self.growth, *inner], axis=0) < _NESTED
+    def nested_until(self, others: Sequence["KeptSet"]) -> np.ndarray:
+        """By tilt: the longest window in which one of the `others`, inside this set, has much the same paths."""
+        times = [
+            (self.occupation[:, list(own.states)].sum(1) >= _NESTED)
+            * -math.log(_NEVER_LEAVING)
+            / np.maximum(self.growth - own.growth, 1e-300)
+            for own in others
+            if set(own.states) < set(self.states)
+        ]
+        return np.max([0 * self.growth, *times], axis=0)
 
 
 def set_count(source: Markov) -> int:

@@ -154,7 +154,10 @@ class MarkovSpec(SourceSpec):
             log_mgf = np.interp(grid.theta, tilts, own.log_cost) + growth * grid.time
             states = tuple(state + 1 for state in own.states)
             cause = Cause(kind="states", states=states) if law[list(own.states)].sum() < 0.5 else None
-            discount = np.where(np.interp(grid.theta, tilts, own.is_own(self.sets)) > 0, 0.0, NEVER_SO)
+            # Between two tilts of its table, it is nested only if it is at both.
+            until, above = own.nested_until(self.sets), np.searchsorted(tilts, grid.theta)
+            until = np.minimum(*(until.take(at, mode="clip") for at in (above - 1, above)))
+            discount = np.where(grid.time > until, 0.0, NEVER_SO)
             usual.append(SourceRegime(("set", place), log_mgf, cause, log_discount=discount, states=states))
         return [Regimes(self.part, 1, usual, [])]
 

@@ -109,9 +109,10 @@ class Phases(PickledByFields):
                 # Just past a sharp bend in Λ, c shows what it costs to get there.
                 log_cost = np.append(tilt.log_cost[1:], tilt.log_cost[-1]).clip(max=0.0)
                 # In a rare class, bursts that are tilted to outlast the window are simply long ones.
-                is_long = self.shares[self._is_high].sum() <= _COMMON and tilt.longest > time
-                discount = np.where((active - log_mgf > _LOG_ACTIVE) & np.logical_not(is_long), log_cost, NEVER_SO)
-                usual.append(SourceRegime(name, np.where(has_room, log_mgf, NEVER_SO), log_discount=discount))
+                is_rare = self.shares[self._is_high].sum() <= _COMMON
+                is_long = (is_rare | ~has_room) & (tilt.longest > time)
+                discount = np.where((active - log_mgf > _LOG_ACTIVE) & ~is_long, log_cost, NEVER_SO)
+                usual.append(SourceRegime(name, log_mgf, log_discount=discount))
             else:
                 cause = (
                     Cause(kind="trains") if inside == everywhere else Cause(kind="states", states=self._named(inside))
