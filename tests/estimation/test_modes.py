@@ -250,6 +250,30 @@ def test_the_modes_draw_one_fixed_jump_with_a_climb_beside_two_jumps(x64):
     assert_agrees(sampled(queue, jq.Tail(620), seed=1), jq.exact(queue, jq.Tail(620)).value)
 
 
+def storm_in_two_states():
+    """It spends 94% of its time in the second, and leaves that a thousand times."""
+    moves = np.array([[0, 1.6, 0, 0], [5.4, 0, 6e-13, 0], [2.3e-3, 0, 0, 2.5], [0, 0, 0.15, 0]])
+    return jq.MarkovFluid(moves - np.diag(moves.sum(1)), [0, 0.5, 0.5, 0.94])
+
+
+@pytest.mark.parametrize(
+    ("traffic", "capacity", "level", "kinds"),
+    [
+        (storm_in_two_states(), 0.26, 5000, {"states"}),
+        (EVERYDAY + jq.Flows(3e-7, E(mean=22), rate=1.7), 4.2, 90, {"bursts"}),
+        (jq.OnOff(seldom(1.14, 1.5e-10, 5400), E(mean=2.25), 1, 4), 3.2, 9, {"high"}),
+        (EVERYDAY + jq.OnOff(E(mean=8800), E(mean=2e11), 0.7, 3), 2.02, 3500, {"bursts"}),
+    ],
+    ids=["a storm that moves", "rare flows", "a climb shorter than the cap", "a tilt at a pole"],
+)
+def test_the_likeliest_mode_is_of_the_size_of_the_exact_answer(x64, traffic, capacity, level, kinds):
+    """A mode that is missed, or crowded out by an overrated one, makes an estimate too low with no warning."""
+    link, barriers = jq.FluidQueue(traffic, capacity), Barriers(float(level), math.inf)
+    best, *_ = queue_spec(link, jq.Tail(level)).exit_problem((barriers,), math.nan).modes(barriers)
+    assert {cause.kind for cause in best.causes} == kinds
+    assert 0.01 < best.rough / jq.exact(link, jq.Tail(level)).value < 100
+
+
 def test_a_long_burst_of_one_class_may_stand_in_for_one_of_another(x64):
     """No burst alone fills the buffer, and a third adds nothing. So no change of one class leads from mode to mode."""
     first = jq.OnOff(seldom(2.2, 1.4e-7, 180), E(mean=2.4), 1, 3)

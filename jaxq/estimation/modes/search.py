@@ -32,11 +32,14 @@ _EXCHANGED = 2
 _LOG_COMMON = math.log(0.02)
 # A rough probability may be off a hundredfold, and a mode matters from about a thousandth of the answer.
 _HOPELESS = math.log(1e5)
+# Where a rare regime puts a pole in the way of the tilt, the bound leaves out how rare that is. Against exact answers
+# it was then too high by a factor of up to 1e6, and mostly by about this one.
+_AT_A_POLE = math.log(1e4)
 
 
 @dataclasses.dataclass(frozen=True)
 class Candidate:
-    """A mode as the search found it. `importance` is its share of the `rough` probabilities of them all."""
+    """A mode as the search found it. `importance` is its likely share of the answer, and `rough` errs high."""
 
     allocations: tuple[Allocation, ...]
     window: Window
@@ -80,6 +83,15 @@ class Scales(NamedTuple):
     slot: float = 0.0
 
 
+class _Found(NamedTuple):
+    """The log probability by which a choice is ranked, its rough one, and the places of its window and its tilt."""
+
+    merit: float
+    log_rough: float
+    at: int
+    tilt: int
+
+
 def grid_for(rise: float, scales: Scales) -> SearchGrid:
     quick = rise / (abs(scales.headroom) + scales.lift)
     slow = min(30 * rise / max(abs(scales.headroom), 1e-300), 1e6 * quick)
@@ -100,7 +112,7 @@ def likeliest_modes(
     # A steep rise leaves a backlog that lasts, and loses work fast.
     log_weight = np.log1p(grid.rise / grid.time[:, 0] / max(abs(grid.headroom), 1e-3 * grid.rise / grid.time[-1, 0]))
     needed = grid.rise + drain * grid.time
-    found: dict[tuple[int, ...], tuple[float, int, int]] = {}
+    found: dict[tuple[int, ...], _Found] = {}
 
     def vary(choice: tuple[int, ...], which: int) -> None:
         others = [(own, i) for place, (own, i) in enumerate(zip(options, choice, strict=True)) if place != which]
@@ -110,9 +122,12 @@ def likeliest_modes(
         least, discount = (np.take_along_axis(own, tilts[..., None], 2)[..., 0] for own in (exponents, discounts))
         # Chernoff's bound overrates the more, the more the tilt has to do: the Bahadur–Rao factor.
         tilted = np.clip(exponents[..., 0] - least, 0.0, 1e4)
-        merits = np.minimum(least, 0.0) + discount + log_weight - np.log1p(np.sqrt(4 * np.pi * tilted))
-        for i, at in enumerate(merits.argmax(1).tolist()):
-            found[*choice[:which], i, *choice[which + 1 :]] = float(merits[i, at]), at, int(tilts[i, at])
+        roughs = np.minimum(least, 0.0) + discount + log_weight - np.log1p(np.sqrt(4 * np.pi * tilted))
+        merits = roughs - _AT_A_POLE * _is_at_a_pole(exponents, tilts, grid.theta)
+        best = np.arange(len(merits)), merits.argmax(1)
+        columns = (part.tolist() for part in (merits[best], roughs[best], best[1], tilts[best]))
+        for i, own in enumerate(zip(*columns, strict=True)):
+            found[*choice[:which], i, *choice[which + 1 :]] = _Found(*own)
 
     # Best first, one class at a time, from where every class is ordinary and from where every class runs high.
     varied: set[tuple[Any, ...]] = set()
@@ -131,16 +146,22 @@ def likeliest_modes(
             if not (waiting := [own for own in best if own not in varied][:1]):
                 break
     chosen = _distinct(found, options, grid)
-    shares = special.softmax([found[choice][0] for choice in chosen]) if chosen else []
+    shares = special.softmax([found[choice].merit for choice in chosen]) if chosen else []
     numbers = [
         next((n * part._is_offered for n, part in enumerate(parts, start=1) if part is own.part), 1) for own in classes
     ]
     return [
-        Candidate(
-            *_described(choice, *found[choice][1:], options, grid, numbers), float(share), math.exp(found[choice][0])
-        )
-        for choice, share in zip(chosen, shares, strict=True)
+        Candidate(*_described(choice, own.at, own.tilt, options, grid, numbers), float(share), math.exp(own.log_rough))
+        for choice, own, share in zip(chosen, map(found.__getitem__, chosen), shares, strict=True)
     ]
+
+
+def _is_at_a_pole(exponents: np.ndarray, tilts: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """Whether tilts just below the best make up under a quarter of the missing work, which is the exponent's slope."""
+    lower = np.maximum(tilts - 2, 0)
+    first, second = (np.take_along_axis(exponents, (lower + step)[..., None], 2)[..., 0] for step in (0, 1))
+    missing = (exponents[..., 0] - exponents[..., 1]) / theta[1]
+    return (lower > 0) & (first - second > 0.75 * missing * np.diff(theta)[lower])
 
 
 class _Options:
@@ -216,11 +237,11 @@ class _Traits(NamedTuple):
     time: float
 
 
-def _distinct(found: dict[tuple[int, ...], Any], options: list[_Options], grid: SearchGrid) -> list[tuple[int, ...]]:
+def _distinct(found: dict[tuple[int, ...], _Found], options: list[_Options], grid: SearchGrid) -> list[tuple[int, ...]]:
     """The best choices, less any that has the same causes as a better one and much the same tilt and window."""
     kept: dict[tuple[int, ...], _Traits] = {}
     least = -1e4
-    for choice, (merit, at, tilt) in sorted(found.items(), key=lambda item: -item[1][0]):
+    for choice, (merit, _, at, tilt) in sorted(found.items(), key=lambda item: -item[1].merit):
         if merit < least or len(kept) == _MOST_MODES:
             break
         listed = [own.listed[i] for own, i in zip(options, choice, strict=True)]
