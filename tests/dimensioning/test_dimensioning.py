@@ -1,9 +1,13 @@
+import jax
 import numpy as np
 import pytest
 from helpers import designed_by_sampling, exponential_sources, pareto_sources, sampled
 from oracles import replay_loss, spectral
 
 import jaxq as jq
+from jaxq.dimensioning.problem.axis import Axis
+from jaxq.dimensioning.problem.variables import Setup, Variable
+from jaxq.dimensioning.surrogate.roots import log_formula
 
 
 def test_example_1_is_not_sized_into_the_hole_of_the_theorem():
@@ -13,6 +17,14 @@ def test_example_1_is_not_sized_into_the_hole_of_the_theorem():
     assert design.estimate.high <= 1e-9
     by_formula = jq.FluidQueue(pareto_sources(), design.formula_sizes["capacity"], 1000)
     assert jq.asymptotic(by_formula, jq.Loss(), method="smooth") == pytest.approx(1e-9, rel=1e-4, abs=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "size"), [("capacity", 5.0), ("capacity", 9.3), ("buffer", 1000.0)])
+def test_the_slope_that_guides_a_search_is_the_derivative_of_the_formula(x64, kind, size):
+    axis = Axis(Setup(jq.FluidQueue(pareto_sources(), 5, 1000), (jq.Loss(),)), Variable(kind), 1e-9)
+    value, slope = map(float, jax.value_and_grad(lambda at: jq.asymptotic(*axis.at(at), method="smooth"))(size))
+    assert log_formula(axis, np.log(size)) == pytest.approx((np.log(value), size * slope / value), rel=1e-3)
 
 
 @pytest.mark.slow
