@@ -6,8 +6,15 @@ from helpers import JOBS, assert_agrees, designed_by_sampling, exponential_sourc
 from oracles import spectral
 
 import jaxq as jq
+from jaxq.estimation.methods import stopping
+from jaxq.estimation.methods.base import Task
+from jaxq.estimation.methods.remainder import StratifiedMoments
+from jaxq.estimation.methods.sampling import sample
+from jaxq.estimation.methods.stopping import StoppingRule
+from jaxq.estimation.methods.stratified import HazardTwist
 from jaxq.estimation.queues import link as link_problem
 from jaxq.estimation.queues.problem import Barriers
+from jaxq.estimation.run import Run
 from jaxq.estimation.specs import queue_spec
 
 
@@ -66,6 +73,25 @@ def test_two_classes_with_an_infinite_buffer():
     link = jq.FluidQueue(pareto_sources(1.4, 30, 1, 20) + pareto_sources(1.9, 20, 4, 5), 9.5)
     # By eight runs of an independent importance sampler.
     assert_agrees(sampled(link, jq.Tail(50)), 3.621e-4, 4.3e-6)
+
+
+@pytest.mark.slow
+def test_a_finished_level_is_not_sampled_again_when_the_top_one_goes_deeper(x64, monkeypatch):
+    link, levels = one_source(), (10.0, 40.0)
+    barriers = tuple(Barriers(level, math.inf) for level in levels)
+    task = Task(
+        queue_spec(link, jq.Tail(levels)), barriers, 0.0, math.nan, StoppingRule(0.2, 0.95), Run((0,), math.inf)
+    )
+    estimator, drawn = HazardTwist(task), []
+    while estimator.step():
+        pass
+    top, strata = estimator.result()[1][-1], len(estimator.stages)
+    monkeypatch.setattr(StratifiedMoments, "needs_depth", lambda moments, _: moments is top)
+    monkeypatch.setattr(stopping, "sample", lambda *given, **named: drawn.append(given[1]) or sample(*given, **named))
+    while estimator.step():
+        pass
+    assert len(estimator.stages) == strata + 1
+    assert set(map(tuple, drawn)) == {barriers[1:]}
 
 
 @pytest.mark.slow

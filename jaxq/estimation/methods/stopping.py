@@ -78,7 +78,8 @@ class Rounds:
         cheap = (
             min(_CHEAP_STEPS / self.steps_per_path / BATCH, _CHEAP_BATCHES) * min(0.05 / self.rule.rel_error, 1) ** 2
         )
-        first = _Round(max(2 * round(cheap / 2), _FIRST_BATCHES), list(range(len(remainders))), 0)
+        unfinished = [at for at, own in enumerate(self.by_level) if not own.total.paths or shortcomings(own, self.rule)]
+        first = _Round(max(2 * round(cheap / 2), _FIRST_BATCHES), unfinished, 0)
         self._saved, self._round = SavedStep(self.run, *name), first
         if state := self._saved.state:
             self._round = _Round(*(state["round"][key] for key in _STORED))

@@ -41,7 +41,7 @@ class Stratified(Estimator):
             self._refit(first.pilot)
         while self._is_too_shallow():
             self._deepen()
-        self._rounds = self._afresh()
+        self._rounds = self._afresh({})
         self._shallower = self._rounds.by_level
 
     @classmethod
@@ -69,7 +69,8 @@ class Stratified(Estimator):
             if not by_level[-1].needs_depth(self.rule.relative_std_error):
                 return False
             self._deepen()
-            self._rounds = self._afresh()
+            finished = {index: own for index, own in enumerate(by_level) if not shortcomings(own, self.rule)}
+            self._rounds = self._afresh({} if self.run.is_of_version_1 else finished)
         return True
 
     def result(self) -> tuple[Plan, list[StratifiedMoments]]:
@@ -98,9 +99,11 @@ class Stratified(Estimator):
         self.stages[0] = refitted_mixture(self.problem, stage, self.rule.relative_std_error, self.run)
         self._is_refitted = True
 
-    def _afresh(self) -> Rounds:
+    def _afresh(self, finished: dict[int, StratifiedMoments]) -> Rounds:
+        """Levels that are `finished` stay so."""
         by_level = [
-            StratifiedMoments(self._remainder(own), audit=self._audit(own)) for own in self.problem.all_barriers
+            finished.get(index) or StratifiedMoments(self._remainder(own), audit=self._audit(own))
+            for index, own in enumerate(self.problem.all_barriers)
         ]
         mixture = self.mixture(by_level[-1].remainder)
         is_doubtful = self.has_components and self.problem.has_coarse_twists
