@@ -70,6 +70,18 @@ def test_a_common_event_that_lies_mostly_beyond_the_deepest_stratum():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("drain", "jump", "chance", "level"), [(18, 460, 2e-6, 15), (4, 700, 1e-7, 200)])
+def test_a_remainder_that_ends_at_the_largest_jump(drain, jump, chance, level):
+    """The formula ends too late under a large drain, and too soon beside a large usual backlog."""
+    parts = jq.Geometric(mean=3.51), jq.Deterministic(value=jump)
+    queue = jq.LindleyQueue(jq.Mixture(weights=(1 - chance, chance), components=parts), jq.Deterministic(value=drain))
+    truth = jq.exact(queue, jq.Tail(level)).value
+    runs = [sampled(queue, jq.Tail(level), seed=seed) for seed in range(16)]
+    errors = [(run.value - truth) / run.std_error for run in runs]
+    assert abs(np.mean(errors)) < 3 / math.sqrt(len(runs))
+
+
+@pytest.mark.slow
 def test_capped_arrivals_overflow_by_several_at_once():
     levels = [150, 450, 750]
     assert_agrees(sampled(CAPPED, jq.Tail(levels)), jq.exact(CAPPED, jq.Tail(levels)).value)

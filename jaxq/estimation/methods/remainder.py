@@ -31,7 +31,8 @@ class Remainder(NamedTuple):
     """The heights between which the last two strata lie, and for each the ratio of all beyond it to itself.
 
     `ratio_doubt` is how far a second-order term moved the last ratio. The formula may leave out rare runs, such as
-    trains of bursts. By the search, they could add so much to the remainder and to the last ratio.
+    trains of bursts. By the search, they could add so much to the remainder and to the last ratio. `edge_doubt` is
+    how much of the last ratio hangs on where the formula ends.
     """
 
     top: float
@@ -42,10 +43,11 @@ class Remainder(NamedTuple):
     ratio_doubt: float
     runs_remainder: float = 0.0
     runs_ratio: float = 0.0
+    edge_doubt: float = 0.0
 
     @property
     def stored_as(self) -> list[str]:
-        """Its name in a checkpoint. Stored sums do not depend on the runs."""
+        """Its name in a checkpoint. Stored sums do not depend on the other fields."""
         figures = self.top, self.middle, self.previous_ratio, self.last_ratio, self.formula_remainder, self.ratio_doubt
         return [f"{figure:.6g}" for figure in figures]
 
@@ -75,7 +77,22 @@ def remainder_for(problem: TunableProblem, barriers: Barriers, depths: list[floa
         better = depth_ratios(_log_odds(logs, power))
     runs, runs_ratio = _runs(problem, edges[1], edges[2], floor)
     doubts = abs(better[1] - ratios[1]), runs, max(runs_ratio - better[1], 0.0)
-    return Remainder(float(top), float(middle), *better, beyond, *doubts)
+    edge = better[1] and better[1] * _edge_share(problem, barriers.level, edges[2], at_floor)
+    return Remainder(float(top), float(middle), *better, beyond, *doubts, edge)
+
+
+def _edge_share(problem: TunableProblem, level: float, depth: float, at_floor: float) -> float:
+    """The share of the remainder that hangs on just where the formula ends, as it does at a largest jump.
+
+    It leaves out the fall in one step and the usual backlog, so it is right only up to such a shift in level. Where its
+    ratios grow with the level, that error shrinks from one stratum to the next, and the disagreement shows it. Where
+    they fall, both strata may be off by the same amount.
+    """
+    backlog = problem.variance / (2 * problem.sinking) if problem.sinking > 0 else math.inf
+    shift = min(abs(problem.sinking) * problem.shortest_time + backlog, depth / 2)
+    logs = [problem.log_shape(level + depth + steps * shift) for steps in range(3)]
+    nearer, farther = depth_ratios(np.array([*logs, at_floor]))
+    return float(max(1 - farther / nearer, 0.0)) if nearer else 1.0
 
 
 def _runs(problem: TunableProblem, shallowest: float, depth: float, floor: float) -> tuple[float, float]:
@@ -125,7 +142,8 @@ def disagreement(remainder: Remainder, previous: WeightMoments, last: WeightMome
     common = _COMMON_ERROR * numbers.minimum(remainder.formula_remainder, 1.0) * remainder.last_ratio * last.mean
     # A mode that fades fast can fill the strata, and hide one that lasts far longer than they reach.
     runs = _RUNS_MARGIN * numbers.minimum(remainder.runs_remainder, remainder.runs_ratio * last.mean)
-    return numbers.stack([moved, unseen, common, remainder.ratio_doubt * last.mean, runs]).max(), noise
+    of_ratio = numbers.maximum(remainder.ratio_doubt, remainder.edge_doubt) * last.mean
+    return numbers.stack([moved, unseen, common, of_ratio, runs]).max(), noise
 
 
 class StratifiedMoments(NamedTuple):
