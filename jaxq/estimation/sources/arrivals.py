@@ -111,7 +111,13 @@ class Durations:
         long = SourceRegime(("long",), log_long + tilt * time, Cause(kind="bursts"))
         return Regimes(self.flows, math.inf, usual, [long])
 
+    def lead(self, allocation: Allocation, window: Window) -> float:
+        """How many more flows than usual outlast the window from time 0."""
+        usual = float(self.flows._mean_active) * math.exp(-table_of(self.flows.duration, True).hazard(window.time))
+        return max(allocation.number - allocation.late - usual, 0.0)
+
     def expected(self, allocation: Allocation, window: Window, least_present: float) -> Expected:
+        """Besides its `lead`, it starts with at least `least_present` flows on average."""
         tables, number, late = (
             [table_of(self.flows.duration, own) for own in (False, True)],
             allocation.number,
@@ -123,8 +129,10 @@ class Durations:
         # So many more flows are too rare to matter, and each needs a clock.
         most = 1 + (10 * math.sqrt(usual[1]) + 30) / usual[1]
         usual *= np.exp(np.minimum([own.log_mgf(np.array(tilt), cap) for own in tables], math.log(most)))
-        usual[1] = max(usual[1], least_present)
-        added = np.array([late / (window.wait + window.time * (number > 1)), number - late]) * bool(allocation.rare)
+        # The search counts every long flow in `number`, and the usual law draws some of them by itself.
+        missing = max(number - late - usual[1] * (1 - tables[1].draws(tilt, cap, until=window.time)[0].sum()), 0.0)
+        usual[1] = max(usual[1], least_present + self.lead(allocation, window) - missing)
+        added = np.array([late / (window.wait + window.time * (number > 1)), missing]) * bool(allocation.rare)
         later, first = (
             own * table.draws(tilt, cap) + more * table.long_draws(window.time, number)
             for own, more, table in zip(usual, added, tables, strict=True)

@@ -197,7 +197,8 @@ class FlowSpec(SourceSpec):
         return [Durations(flows).regimes(grid) for flows in self.classes]
 
     def lead(self, allocations: Sequence[Allocation], window: Window) -> float:
-        return float([max(own.number - own.late, 0.0) for own in allocations] @ np.asarray(self.walk.rates))
+        pairs = zip(self.classes, allocations, strict=True)
+        return sum(float(flows.rate) * Durations(flows).lead(own, window) for flows, own in pairs)
 
     def component(self, allocations: Sequence[Allocation], window: Window, high: np.ndarray | None) -> Component:
         least = np.zeros(self.class_count) if high is None else high[: self.class_count]
