@@ -296,6 +296,17 @@ def test_two_trains_may_both_start_on_where_one_must(x64):
     assert abs(found.mean - (truth := jq.exact(link, jq.Loss()).value)) < 4 * found.std_error < 0.15 * truth
 
 
+@pytest.mark.slow
+def test_the_modes_alone_draw_an_overflow_by_a_crowd_of_long_flows(x64):
+    """The usual law has dozens of long flows too. With both counted, the modes start with 30 flows too many."""
+    flows = jq.Flows(40, seldom(0.5, 0.1, 8), rate=1)
+    link, full = jq.FluidQueue(flows, 80, 20), Barriers(20.0, 0.0)
+    problem = queue_spec(link, jq.Full()).exit_problem((full,), math.nan)
+    found = WeightMoments().add(pilot_run(problem, full, problem.defensive_mixture(full), 8, Run((0,), math.inf)))
+    assert found.paths / found.effective_number < 30
+    assert_agrees(sampled(link, jq.Full(), method="time_grid"), found.mean, found.std_error)
+
+
 def test_a_mode_starts_above_the_capacity_where_its_first_burst_cannot(x64):
     """The second long burst comes late, so until then the usual traffic must keep S off its floor."""
     bursts = jq.OnOff(seldom(0.18, 1.1e-7, 17), E(mean=0.24), 2.6, 3)
