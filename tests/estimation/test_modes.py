@@ -274,6 +274,13 @@ def test_the_likeliest_mode_is_of_the_size_of_the_exact_answer(x64, traffic, cap
     assert 0.01 < best.rough / jq.exact(link, jq.Tail(level)).value < 100
 
 
+def test_the_bend_of_a_capped_heavy_tail_hides_no_mode(x64):
+    """Six long bursts need a window of 24 by themselves. With the others tilted, about as many need much less."""
+    link = jq.FluidQueue(jq.OnOff(jq.Weibull(shape=0.5, scale=1), E(mean=8), 1, 20), 7.5, 50)
+    modes = queue_spec(link, jq.Loss()).exit_problem((Barriers(50, 0),), math.nan).modes(Barriers(50, 0))
+    assert sum(mode.importance for mode in modes if mode.window.theta > 0) > 0.2
+
+
 def test_a_long_burst_of_one_class_may_stand_in_for_one_of_another(x64):
     """No burst alone fills the buffer, and a third adds nothing. So no change of one class leads from mode to mode."""
     first = jq.OnOff(seldom(2.2, 1.4e-7, 180), E(mean=2.4), 1, 3)

@@ -33,7 +33,8 @@ _LOG_COMMON = math.log(0.02)
 # A rough probability may be off a hundredfold, and a mode matters from about a thousandth of the answer.
 _HOPELESS = math.log(1e5)
 # Where a rare regime puts a pole in the way of the tilt, the bound leaves out how rare that is. Against exact answers
-# it was then too high by a factor of up to 1e6, and mostly by about this one.
+# it was then too high by a factor of up to 1e6, and mostly by about this one. But the sharp bend of a capped power tail
+# looks the same, and there it is right. So modes are ranked both ways.
 _AT_A_POLE = math.log(1e4)
 
 
@@ -84,9 +85,9 @@ class Scales(NamedTuple):
 
 
 class _Found(NamedTuple):
-    """The log probability by which a choice is ranked, its rough one, and the places of its window and its tilt."""
+    """A choice's rough log probability with and without the doubt at a pole, and the places of its window and tilt."""
 
-    merit: float
+    log_doubted: float
     log_rough: float
     at: int
     tilt: int
@@ -123,9 +124,9 @@ def likeliest_modes(
         # Chernoff's bound overrates the more, the more the tilt has to do: the Bahadur–Rao factor.
         tilted = np.clip(exponents[..., 0] - least, 0.0, 1e4)
         roughs = np.minimum(least, 0.0) + discount + log_weight - np.log1p(np.sqrt(4 * np.pi * tilted))
-        merits = roughs - _AT_A_POLE * _is_at_a_pole(exponents, tilts, grid.theta)
-        best = np.arange(len(merits)), merits.argmax(1)
-        columns = (part.tolist() for part in (merits[best], roughs[best], best[1], tilts[best]))
+        doubted = roughs - _AT_A_POLE * _is_at_a_pole(exponents, tilts, grid.theta)
+        best = np.arange(len(roughs)), roughs.argmax(1)
+        columns = (part.tolist() for part in (doubted[best], roughs[best], best[1], tilts[best]))
         for i, own in enumerate(zip(*columns, strict=True)):
             found[*choice[:which], i, *choice[which + 1 :]] = _Found(*own)
 
@@ -146,7 +147,7 @@ def likeliest_modes(
             if not (waiting := [own for own in best if own not in varied][:1]):
                 break
     chosen = _distinct(found, options, grid)
-    shares = special.softmax([found[choice].merit for choice in chosen]) if chosen else []
+    shares = special.softmax([found[choice][:2] for choice in chosen], axis=0).mean(1) if chosen else []
     numbers = [
         next((n * part._is_offered for n, part in enumerate(parts, start=1) if part is own.part), 1) for own in classes
     ]
@@ -240,9 +241,11 @@ class _Traits(NamedTuple):
 def _distinct(found: dict[tuple[int, ...], _Found], options: list[_Options], grid: SearchGrid) -> list[tuple[int, ...]]:
     """The best choices, less any that has the same causes as a better one and much the same tilt and window."""
     kept: dict[tuple[int, ...], _Traits] = {}
-    least = -1e4
-    for choice, (merit, _, at, tilt) in sorted(found.items(), key=lambda item: -item[1].merit):
-        if merit < least or len(kept) == _MOST_MODES:
+    choices, logs = list(found), np.array([own[:2] for own in found.values()])
+    merits = (logs - logs.max(0)).max(1)
+    for place in np.lexsort((-logs[:, 0], -merits)).tolist():
+        _, log_rough, at, tilt = found[choice := choices[place]]
+        if merits[place] < -_HOPELESS or log_rough < -1e4 or len(kept) == _MOST_MODES:
             break
         listed = [own.listed[i] for own, i in zip(options, choice, strict=True)]
         sets = [usual.states for usual, _, _ in listed]
@@ -255,7 +258,7 @@ def _distinct(found: dict[tuple[int, ...], _Found], options: list[_Options], gri
             and all(one == other for one, other in zip(own.sets, sets, strict=True) if one and other)
         ]
         if len(alike) < 3 and not any(tilts < 0.3 and times < 1 for tilts, times in alike):
-            kept[choice], least = _Traits(causes, sets, size, time), max(least, merit - _HOPELESS)
+            kept[choice] = _Traits(causes, sets, size, time)
     return list(kept)
 
 
