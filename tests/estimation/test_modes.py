@@ -274,6 +274,18 @@ def test_the_likeliest_mode_is_of_the_size_of_the_exact_answer(x64, traffic, cap
     assert 0.01 < best.rough / jq.exact(link, jq.Tail(level)).value < 100
 
 
+@pytest.mark.parametrize(
+    ("alpha", "off", "count", "capacity"),
+    [(2.2, 15, 30, 7.6), pytest.param(1.6, 60, 200, 17.3, marks=pytest.mark.slow)],
+)
+def test_a_power_tail_has_no_mode_in_a_window_that_its_bursts_outlast(x64, alpha, off, count, capacity):
+    """The growth rate of a tilt would count work that the window cannot hold."""
+    link = jq.FluidQueue(jq.OnOff(jq.Pareto(alpha=alpha, minimum=1), E(mean=off), 1, count), capacity)
+    barriers = Barriers(60.0, math.inf)
+    modes = queue_spec(link, jq.Tail(60)).exit_problem((barriers,), math.nan).modes(barriers)
+    assert max(mode.rough for mode in modes) < 100 * sampled(link, jq.Tail(60), rel_error=0.3).value
+
+
 def test_the_bend_of_a_capped_heavy_tail_hides_no_mode(x64):
     """Six long bursts need a window of 24 by themselves. With the others tilted, about as many need much less."""
     link = jq.FluidQueue(jq.OnOff(jq.Weibull(shape=0.5, scale=1), E(mean=8), 1, 20), 7.5, 50)

@@ -83,7 +83,8 @@ class Phases(PickledByFields):
         time, theta, longest = grid.time, grid.theta, grid.time[-1, 0] / 2
         stays = self.shares * np.exp(-np.hstack([own.hazard(time) for own in self._first]))
         throughout = np.log(np.maximum(stays, 1e-300))[..., None] + (self.rates[:, None] * theta) * time[..., None]
-        rest = np.maximum(1 - stays[:, self._is_high].sum(1, keepdims=True), 1e-12)
+        high_share, outlasting = self.shares[self._is_high].sum(), stays[:, self._is_high].sum(1, keepdims=True)
+        rest = np.maximum(1 - outlasting, 1e-12)
         rest_rate = ((self.shares - stays * self._is_high) @ self.rates)[:, None] / rest
         usual = [SourceRegime(_ORDINARY, np.log(rest) + theta * rest_rate * time)]
         everywhere, caps = tuple(range(len(self.rates))), self._caps(grid.longest_cap(float(np.ptp(self.rates))))
@@ -109,10 +110,11 @@ class Phases(PickledByFields):
                 # Just past a sharp bend in Λ, c shows what it costs to get there.
                 log_cost = np.append(tilt.log_cost[1:], tilt.log_cost[-1]).clip(max=0.0)
                 # In a rare class, bursts that are tilted to outlast the window are simply long ones.
-                is_rare = self.shares[self._is_high].sum() <= _COMMON
-                is_long = (is_rare | ~has_room) & (tilt.longest > time)
+                is_long = ((high_share <= _COMMON) | ~has_room) & (tilt.longest > time)
                 discount = np.where((active - log_mgf > _LOG_ACTIVE) & ~is_long, log_cost, NEVER_SO)
-                usual.append(SourceRegime(name, log_mgf, log_discount=discount))
+                # c · e^(ΛT) holds once the start is forgotten: past the cap, or within one scale once bursts are over.
+                holds = has_room | (cap == caps[0]) & (outlasting < _COMMON * high_share)
+                usual.append(SourceRegime(name, np.where(holds, log_mgf, NEVER_SO), log_discount=discount))
             else:
                 cause = (
                     Cause(kind="trains") if inside == everywhere else Cause(kind="states", states=self._named(inside))
