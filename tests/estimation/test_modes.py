@@ -341,3 +341,11 @@ def test_a_long_burst_with_a_light_tail_may_be_broken_by_a_pause(x64):
     problem = queue_spec(link, jq.Full()).exit_problem((full := Barriers(700.0, 0.0),), math.nan)
     found = WeightMoments().add(pilot_run(problem, full, problem.defensive_mixture(full), 40, Run((0,), math.inf)))
     assert abs(found.mean - (truth := jq.exact(link, jq.Full()).value)) < 3 * found.std_error < 0.06 * truth
+
+
+@pytest.mark.parametrize("alpha", [1.05, 1.3, 1.7])
+def test_the_rest_of_a_burst_is_tilted_rightly_though_it_has_no_mean(alpha, x64):
+    law, cap, tilt = jq.Pareto(alpha=alpha, minimum=1), 25.0, 0.02
+    x = (np.arange(2500) + 0.5) / 100
+    truth = 1 + tilt * np.exp(tilt * x + np.asarray(law.log_excess_survival(x))).sum() / 100
+    assert table_of(law, True).log_mgf(np.array(tilt), cap) == near(math.log(truth), rel=0.01)

@@ -40,8 +40,9 @@ class LawTable:
         hazards = hazards[hazards <= min(knots.hazards[-1], _HAZARDS[-1])]
         self.cells = Knots(hazards, np.interp(hazards, *knots))
         self._bins, self._widths = np.searchsorted(EDGES, hazards[:-1], side="right") - 1, np.diff(hazards)
-        mean = self.mean_up_to(math.inf)
-        least, most = 1e-9 / mean, 1e4 / max(min(np.interp(1e-14 if excess else 0.01, *knots), mean), 1e-15 * mean)
+        # An excess law may have no mean, so only that of the law itself says what is small.
+        mean, small = self.mean_up_to(math.inf), np.interp(1e-14 if excess else 0.01, *knots)
+        least, most = 1e-9 / mean, 1e4 / max(min(small, mean), 1e-15 * float(law.mean))
         sizes = np.geomspace(least, most, int(30 * math.log10(most / least)))
         self._tilts = np.concatenate([-sizes[::-1], [0.0], sizes])
         self._log_mgfs: dict[tuple[float, bool], np.ndarray] = {}
