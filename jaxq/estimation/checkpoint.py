@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from jaxq.errors import InputError
+from jaxq.estimation.proposals.family import ProposalFamily
 from jaxq.estimation.proposals.mixture import MixtureProposal
 from jaxq.kernels.accumulators import WeightMoments
 from jaxq.machines import hosts
@@ -98,7 +99,6 @@ def stored_mixture(mixture: MixtureProposal) -> dict[str, Any]:
     return {"factors": mixture.factors, "settings": mixture.params, "shares": mixture.shares, "reach": mixture.reach}
 
 
-def restored_mixture(state: dict[str, Any]) -> MixtureProposal:
-    return MixtureProposal(
-        state["factors"], state["settings"], state["shares"], state["reach"], (None,) * len(state["shares"])
-    )
+def restored_mixture(state: dict[str, Any], family: ProposalFamily) -> MixtureProposal:
+    params, shares = family.restored(state["settings"]), state["shares"]
+    return MixtureProposal(state["factors"], params, shares, state["reach"], (None,) * len(shares))

@@ -69,6 +69,14 @@ def test_a_checkpoint_of_version_1_resumes(tmp_path, saves):
     assert resumed < len(saves) - resumed
 
 
+def test_a_twist_of_flows_from_version_1_goes_on_drawing(tmp_path):
+    """It was saved just after the tuning, and lacks the parameters for the least start."""
+    path = shutil.copy(SAVED / "checkpoint_1_flows.json", tmp_path)
+    link = jq.FluidQueue(jq.Flows(0.5, jq.Exponential(mean=2), rate=1), 4.5, 1.5)
+    resumed = jq.estimate(link, jq.Loss(), method="hazard_twist", checkpoint=path)
+    assert_agrees(resumed, jq.exact(link, jq.Loss()).value)
+
+
 @pytest.mark.parametrize(
     ("spoil", "seed", "cause"),
     [

@@ -196,9 +196,9 @@ def loss_problem(link):
     return queue_spec(link, jq.Loss()).exit_problem((barriers,), np.nan), barriers
 
 
-@pytest.mark.parametrize("settings", [[9.15], [11.3, 4.4], [25.5, 0.8]])
-def test_sources_that_are_sure_to_start_on_are_weighed_as_if_any_had_been_picked(settings, x64):
-    """A loss needs 9 of the 12 on. A twist that makes more of them sure needs another beside it."""
+@pytest.mark.parametrize("settings", [[9.15], [9.8, 0.7], [4.4, 9.5]])
+def test_a_start_that_is_given_enough_sources_is_weighed_by_the_chance_of_that(settings, x64):
+    """A loss needs 9 of the 12 on."""
     link = jq.FluidQueue(exponential_sources(12), 8.5, 0.2)
     problem, barriers = loss_problem(link)
     mixture = mix(*((1.0, single(np.ones((4, 32)), np.array([own]))) for own in settings))
@@ -230,18 +230,18 @@ def test_a_twist_that_moves_to_another_capacity_gets_the_starts_that_it_needs_th
 def test_a_sample_that_lacks_a_start_does_not_rule_it_out(x64):
     """A loss needs 2 of the 4 on, and every path of this sample had all 4."""
     problem, _ = loss_problem(jq.FluidQueue(exponential_sources(4), 1.5, 5))
-    stats = 500 * np.r_[4, np.log([4, 3, 2, 1]), np.full(12, -1e3)]
+    stats = 500 * np.array([4.0, 0.0])
     assert 2 < problem.family.fit(stats, 500)[0] < 3
 
 
 def test_a_period_of_no_length_keeps_its_source(x64):
     """One first period in 1e8 is drawn as exactly 0."""
     walk = on_off_walk([exponential_sources(3)])
-    draws = np.array([[0], [0], [0], [1], [2], [0]], np.float32)
+    draws = np.array([[1], [2], [0], [40]], np.float32)
 
     @jax.jit
     def next_time(draws):
-        state = walk.step(walk.start(draws, None).state, [draws[3]], None, np.array([True])).state
+        state = walk.step(walk.start(draws, None).state, [draws[0]], None, np.array([True])).state
         return walk.ahead(state)[0]
 
     assert next_time(draws) == near([1.0])

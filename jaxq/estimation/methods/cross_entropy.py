@@ -92,7 +92,7 @@ def tune(
     saved = SavedStep(run, "tune", barriers, enough, rounds)
     if state := saved.state:
         tuned, pilot, cost = (
-            single(state["factors"], state["settings"]),
+            single(state["factors"], problem.family.restored(state["settings"][None])[0]),
             restored_moments(state["pilot"]),
             state["events_per_path"],
         )

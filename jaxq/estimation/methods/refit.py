@@ -58,7 +58,7 @@ def refitted_mixture(problem: TunableProblem, stage: Stage, relative_error: floa
     saved = SavedStep(run, "polish", stage.barriers, relative_error)
     if state := saved.state:
         proposal, moments = (
-            _with_modes(restored_mixture(state["proposal"]), stage.proposal),
+            _with_modes(restored_mixture(state["proposal"], problem.family), stage.proposal),
             restored_moments(state["pilot"]),
         )
     else:

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import itertools
 from collections.abc import Iterable
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
@@ -16,6 +17,9 @@ PSEUDO_PATHS = 2.0
 
 class ProposalFamily(abc.ABC):
     """An exponential family around the true law. A member acts on a path through a few sufficient statistics."""
+
+    # So many of its last parameters are not in a checkpoint of version 1, where they were 0.
+    added_params: ClassVar[int] = 0
 
     @property
     @abc.abstractmethod
@@ -39,6 +43,10 @@ class ProposalFamily(abc.ABC):
     def imitating(self, other: "ProposalFamily") -> Float[np.ndarray, " params"]:
         """The member that weighs and scores a path as the true law of `other` does, which is of the same shape."""
         return other.nominal
+
+    def restored(self, params: Float[np.ndarray, "members stored"]) -> Float[np.ndarray, "members params"]:
+        """The members that a checkpoint holds."""
+        return params
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +79,12 @@ class ProductFamily(ProposalFamily):
         assert isinstance(other, ProductFamily)
         pairs = zip(self.parts, other.parts, strict=True)
         return np.concatenate([np.empty(0), *(own.imitating(theirs) for own, theirs in pairs)])
+
+    def restored(self, params: np.ndarray) -> np.ndarray:
+        if params.shape[1] == len(self.nominal):
+            return params
+        places = zip(self.parts, slices(len(own.nominal) - own.added_params for own in self.parts), strict=True)
+        return np.hstack([np.pad(params[:, at], ((0, 0), (0, own.added_params))) for own, at in places])
 
 
 NO_PARAMS = ProductFamily(())

@@ -179,12 +179,13 @@ class LinkSpec(QueueSpec):
         if self.steps and cutoff > 0:
             link = dataclasses.replace(link, traffic=[_with_noise(part, cutoff) for part in link.traffic.parts])
         rise = max(all_barriers[-1].level, float(link._typical_work) / 10)
-        # With no jumps, work is lost only while the input outruns the capacity.
-        slack = (
-            float(link.traffic.peak_rate - link.capacity) if measure._is_loss and not link.traffic._levy else math.inf
-        )
         switches = len(link.traffic._random_parts) > 1 and not link._in_steps
-        setting = Setting(is_loss=measure._is_loss, cutoff=cutoff, rise=rise, slack=slack, switches=switches)
+        setting = Setting(is_loss=measure._is_loss, cutoff=cutoff, rise=rise, switches=switches)
+        is_full = all(own.level > 0 and own.depth == 0 for own in all_barriers)
+        if (measure._is_loss or is_full) and not link.traffic._levy:
+            # With no jumps, a buffer stays full only while the input keeps up, and loses work only while it is ahead.
+            least_rate = float(link.capacity) * (1 if measure._is_loss else 1 - 1e-9)
+            setting = setting._replace(parts=link.traffic.parts, least_rate=least_rate)
         inputs = inputs_of(link, setting)
         burst, headroom = inputs.smallest_burst(all_barriers[-1].level), inputs.headroom
         longest = max([link._in_steps, *(float(part._burst_time) for part in link.traffic._modulated)])

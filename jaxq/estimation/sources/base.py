@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -24,8 +25,8 @@ Component = tuple[Float[np.ndarray, "laws bins"], Float[np.ndarray, " params"]]
 class Setting(NamedTuple):
     """How a walk will be used. `cutoff` is the least stable jump, and `theta` the only tilt of any Markov source.
 
-    `rise` is about how far S must rise. No path succeeds that starts with its input more than `slack` below the peak.
-    With `switches`, the tilt of a chain in continuous time may end near the level, and leave the rest to other traffic.
+    `rise` is about how far S must rise. With `switches`, the tilt of a chain in continuous time may end near the
+    level, and leave the rest to other traffic. No path succeeds unless all the `parts` start above `least_rate`.
     """
 
     is_loss: bool = False
@@ -33,8 +34,18 @@ class Setting(NamedTuple):
     cutoff: float = math.nan
     theta: float | None = None
     rise: float = 1.0
-    slack: float = math.inf
     switches: bool = False
+    parts: Sequence[Any] = ()
+    least_rate: float = -math.inf
+
+    def needed(self, classes: Sequence[Any]) -> int:
+        """The fewest bursts of these `classes` that a path can start with, if all other traffic is at its peak."""
+        every, own = (Counter(float(part.peak_rate) for part in parts) for parts in (self.parts, classes))
+        others, rate = sum((every - own).elements()), max(float(part.rate) for part in classes)
+        if self.least_rate < others or not rate:
+            return 0
+        # A rate that is above the least only by rounding is not above it.
+        return math.floor(min((self.least_rate * (1 + 1e-13) - others) / rate, 1e15)) + 1
 
 
 class SourceSpec(PickledByFields, ProposalFamily):
@@ -85,7 +96,7 @@ class SourceSpec(PickledByFields, ProposalFamily):
         """
 
     def started_near_peak(self, params: np.ndarray) -> Float[np.ndarray, "members params"]:
-        """Like members, with every start that the slack of its setting allows, and few that it rules out."""
+        """Like members, with every start that its setting allows, and few that it rules out."""
         return params
 
     def with_room_for(self, params: Float[np.ndarray, " params"]) -> Walk | None:

@@ -12,16 +12,16 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxq.kernels.clocks import NEVER, Clocks, Packing, clocks_of
 from jaxq.kernels.devices import local_numbers
 from jaxq.kernels.sampler import Sampler, sampler
+from jaxq.kernels.sources.counts import poisson_count
 from jaxq.kernels.sources.poisson import Arrivals, first_arrivals
 from jaxq.kernels.twist import Proposal
 from jaxq.kernels.walk import MOST_CLOCKS, Draw, Move, Start, Walk, check_classes, pick, twisted
 from jaxq.model import Flows
-from jaxq.numerics.xla import as_one_loop, on_cpu
 
 # Few sizes, so that models which differ only in their parameters share their compiled kernels.
 _ROOMS = (32, 64, 128, 256, 512, 1024, 1536, 2048, 3072, 4096, 6144, 8192, 12_288, 16_384, 24_576)
@@ -38,14 +38,16 @@ class _State(NamedTuple):
 class FlowWalk(Walk):
     """The rows are each class's later durations, then its first ones.
 
-    The parameters are each class's mean number at the start, then its arrival rate. The statistics are the numbers at
-    the start, the numbers of arrivals since, and the time.
+    The parameters are each class's mean number at the start, then its arrival rate, then the least number in all
+    that a path starts with, which is 0 or the number `needed`, and the log of the chance of so many. The statistics are
+    the numbers at the start, the numbers of arrivals since, the time, and whether the start is short of that number.
     """
 
     later: tuple[Sampler, ...]
     first: tuple[Sampler, ...]
     rates: Array | np.ndarray
     params: Array | np.ndarray
+    needed: Array | np.float64
     room: int = eqx.field(static=True)
 
     @property
@@ -54,7 +56,7 @@ class FlowWalk(Walk):
 
     @property
     def param_count(self) -> int:
-        return 2 * len(self.later)
+        return 2 * len(self.later) + 2
 
     @property
     def clocks(self) -> int:
@@ -66,7 +68,7 @@ class FlowWalk(Walk):
 
     @property
     def draws_to_start(self) -> int:
-        return len(self.later) + 2 * self.room
+        return len(self.later) + 1 + self._draws_per_flow * self.room
 
     @property
     def draws_per_step(self) -> int:
@@ -75,21 +77,21 @@ class FlowWalk(Walk):
     def start(self, exponentials: Array, proposal: Proposal | None) -> Start:
         classes, lanes = len(self.later), exponentials.shape[1]
         params = jnp.tile(self.params[:, None], lanes) if proposal is None else proposal.params(self.param_count)
-        # The points of one Poisson process, cut into a stretch for each class.
-        points = as_one_loop(_running_sums, exponentials[classes::2])
-        kind = (points[None] > jnp.cumsum(params[:classes], 0)[:, None]).sum(0, dtype=jnp.int32)
-        present = jnp.stack([(kind == i).sum(0, dtype=jnp.float64) for i in range(classes)])
-        is_used, kind = kind < classes, jnp.minimum(kind, classes - 1)
+        means, draws = jnp.cumsum(params[:classes], 0), exponentials[classes + 1 :].reshape(self.room, -1, lanes)
+        count = poisson_count(self.room, means[-1], params[-2], params[-1], exponentials[classes])
+        is_used = jnp.arange(self.room, dtype=jnp.int32)[:, None] < count[None]
+        kind = (draws[None, :, -1] < jnp.log(means[-1:] / means[:-1])[:, None]).sum(0, dtype=jnp.int32)
+        present = jnp.stack([(is_used & (kind == i)).sum(0, dtype=jnp.float64) for i in range(classes)])
 
-        hazard = twisted(proposal, exponentials[classes + 1 :: 2], kind + classes)
+        hazard = twisted(proposal, draws[:, 0], kind + classes)
         end = jnp.where(is_used, pick(kind, [law.value(hazard) for law in self.first]).astype(float), NEVER)
         slot = jnp.arange(self.room, dtype=jnp.int32)[:, None] + (~is_used).astype(jnp.int32)
         state = _State(
             clocks=clocks_of(self._packing.pack(end, slot, kind)),
-            unused=is_used.sum(0, dtype=jnp.int32),
+            unused=count,
             is_overfull=is_used[-1],
             rate=(jnp.asarray(self.rates)[:, None] * present).sum(0),
-            arrivals=first_arrivals(params[classes:], exponentials[:classes]),
+            arrivals=first_arrivals(params[classes:-2], exponentials[:classes]),
         )
         return Start(state, Draw(kind + classes, hazard, is_used), jnp.zeros(lanes), present)
 
@@ -129,7 +131,7 @@ class FlowWalk(Walk):
         return Draw(row, hazard, self._packing.time(clocks) < NEVER)
 
     def other_stats(self, state: _State, memo: Array, time: Array) -> Array:
-        return jnp.vstack([memo, *state.arrivals.counts, time])
+        return jnp.vstack([memo, *state.arrivals.counts, time, memo.sum(0) < self.needed])
 
     def is_overfull(self, state: _State) -> Any:
         return local_numbers(state).asarray(state.is_overfull).any()
@@ -139,11 +141,16 @@ class FlowWalk(Walk):
         return larger
 
     @property
+    def _draws_per_flow(self) -> int:
+        """One for its duration, and one for its class if there are several."""
+        return min(len(self.later), 2)
+
+    @property
     def _packing(self) -> Packing:
         return Packing(self.room + 1, len(self.later))
 
 
-def flow_walk(classes: Sequence[Flows], expected: float = 0.0) -> FlowWalk:
+def flow_walk(classes: Sequence[Flows], needed: int = 0, expected: float = 0.0) -> FlowWalk:
     """`expected` is a number of flows at once that a twist will make common."""
     means = [float(flows._mean_active) for flows in classes]
     check_classes("Flows", len(classes))
@@ -152,15 +159,10 @@ def flow_walk(classes: Sequence[Flows], expected: float = 0.0) -> FlowWalk:
         later=tuple(sampler(flows.duration) for flows in classes),
         first=tuple(sampler(flows.duration, excess=True) for flows in classes),
         rates=np.array([flows.rate for flows in classes]),
-        params=np.array(means + [flows.arrival_rate for flows in classes]),
+        params=np.array(means + [flows.arrival_rate for flows in classes] + [0.0, 0.0]),
+        needed=np.float64(needed),
         room=_room_for(expected + 8 * math.sqrt(expected) + 8),
     )
-
-
-def _running_sums(gaps: Array) -> Array:
-    if not on_cpu():
-        return jnp.cumsum(gaps.astype(float), 0)
-    return lax.scan(lambda last, gap: (last + gap.astype(float),) * 2, jnp.zeros(gaps.shape[1]), gaps)[1]
 
 
 def _room_for(flows: float) -> int:

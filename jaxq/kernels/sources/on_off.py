@@ -7,19 +7,16 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxq.errors import InputError
 from jaxq.kernels.clocks import NEVER, Clocks, Packing, clocks_of
 from jaxq.kernels.sampler import Sampler, sampler
+from jaxq.kernels.sources.counts import binomial_count
 from jaxq.kernels.twist import Proposal
 from jaxq.kernels.walk import Draw, Move, Start, Walk, check_classes, pick, twisted
 from jaxq.model import OnOff
 from jaxq.numerics.xla import row_by_row
-
-# A twist makes at most so many sources of a class sure to start on.
-MOST_SURE = 16
-# For log 0: its exponential is 0, even over the least chance that a float can hold.
-_LOG_NEVER = -1e3
 
 
 class _State(NamedTuple):
@@ -30,11 +27,11 @@ class _State(NamedTuple):
 class OnOffWalk(Walk):
     """Each source has a clock, tagged with its phase: 2i is class i off and 2i + 1 is class i on.
 
-    The rows are the later periods, then the first ones. A class has one parameter: its whole part is the number of
-    sources that are sure to start on, and the rest is the chance that each other one does. The statistics are the
-    number N that did in each class, and then log(N − j) by class for each j below `MOST_SURE`.
+    The rows are the later periods, then the first ones. A class has one parameter. Each source starts on with the
+    chance in its fraction, given that at least its whole part do, which is 0 or the number `needed`. The statistics
+    are the numbers that did, and then whether each is short of that.
 
-    A class has the clocks of its room, and those beyond its count never ring.
+    A class has the clocks of its room, and those beyond its count never ring. `log_ways` has log C(count, k) up to it.
     """
 
     later: tuple[Sampler, ...]
@@ -42,6 +39,8 @@ class OnOffWalk(Walk):
     rates: Array | np.ndarray
     on_probabilities: Array | np.ndarray
     counts: Array | np.ndarray
+    needed: Array | np.ndarray
+    log_ways: tuple[Array | np.ndarray, ...]
     rooms: tuple[int, ...] = eqx.field(static=True)
 
     @property
@@ -62,21 +61,23 @@ class OnOffWalk(Walk):
 
     @property
     def draws_to_start(self) -> int:
-        return 2 * self.clocks
+        return self.clocks + len(self.rooms)
 
     @property
     def draws_per_step(self) -> int:
         return 1
 
     def start(self, exponentials: Array, proposal: Proposal | None) -> Start:
-        params = jnp.asarray(self.on_probabilities)[:, None] if proposal is None else proposal.params(self.param_count)
-        classes, is_present, sure = self._classes, self._presence(exponentials.shape[1]), jnp.floor(params)
-        is_on = exponentials[: self.clocks] > -jnp.log(params - sure).astype(jnp.float32)[classes]
-        is_on = is_present & (is_on | (self._places[:, None] < sure.astype(jnp.float32)[classes]))
-        phase = row_by_row(is_on.astype(jnp.int32) + 2 * classes[:, None])
+        classes, is_present = self._classes, self._presence(lanes := exponentials.shape[1])
+        usual = jnp.tile(self.on_probabilities[:, None], lanes)
+        params = usual if proposal is None else proposal.params(self.param_count)
+        least, chances = jnp.floor(params), params - jnp.floor(params)
+        heads = jnp.stack(list(map(binomial_count, self.log_ways, chances, least, exponentials[self.clocks :])))
+        # The sources of a class are exchangeable, so its first ones may as well be those that are on.
+        phase = row_by_row((self._places[:, None] < heads[classes]).astype(jnp.int32) + 2 * classes[:, None])
         is_on = phase & 1 == 1
         row = phase + len(self.later)
-        hazard = twisted(proposal, exponentials[self.clocks :], row)
+        hazard = twisted(proposal, exponentials[: self.clocks], row)
         periods = [
             jnp.where(is_on[own], self.first[2 * i + 1].value(hazard[own]), self.first[2 * i].value(hazard[own]))
             for i, own in enumerate(self._slices())
@@ -84,9 +85,8 @@ class OnOffWalk(Walk):
         source = jnp.arange(self.clocks, dtype=jnp.int32)[:, None]
         ends = jnp.where(is_present, jnp.concatenate(periods).astype(jnp.float64), NEVER)
         clocks = clocks_of(self._packing.pack(ends, source, phase))
-        heads = jnp.stack([is_on[own].sum(0, dtype=jnp.float64) for own in self._slices()])
         rate = (jnp.asarray(self.rates)[:, None] * heads).sum(0)
-        return Start(_State(clocks, rate), Draw(row, hazard, is_present), jnp.zeros_like(rate), heads)
+        return Start(_State(clocks, rate), Draw(row, hazard, is_present), jnp.zeros_like(rate), heads.astype(float))
 
     def ahead(self, state: _State) -> tuple[Array, Array]:
         return self._packing.time(state.clocks.earliest), state.rate
@@ -116,8 +116,7 @@ class OnOffWalk(Walk):
         return Draw(row, jnp.concatenate(hazards), self._presence(is_first.shape[1]))
 
     def other_stats(self, state: _State, memo: Array, time: Array) -> Array:
-        left = (memo[:, None] - np.arange(MOST_SURE)[None, :, None]).reshape(-1, len(time)).astype(jnp.float32)
-        return jnp.vstack([memo, jnp.where(left > 0, jnp.log(jnp.maximum(left, 1.0)), _LOG_NEVER)])
+        return jnp.vstack([memo, memo < jnp.asarray(self.needed)[:, None]])
 
     @property
     def _packing(self) -> Packing:
@@ -130,7 +129,7 @@ class OnOffWalk(Walk):
     @property
     def _places(self) -> np.ndarray:
         """The number of each source within its class."""
-        return np.concatenate([np.arange(room, dtype=np.float32) for room in self.rooms])
+        return np.concatenate([np.arange(room, dtype=np.int32) for room in self.rooms])
 
     def _presence(self, lanes: int) -> Array:
         return jnp.broadcast_to((self._places < jnp.asarray(self.counts)[self._classes])[:, None], (self.clocks, lanes))
@@ -140,7 +139,7 @@ class OnOffWalk(Walk):
         return [slice(end - room, end) for end, room in zip(ends, self.rooms, strict=True)]
 
 
-def on_off_walk(classes: Sequence[OnOff]) -> OnOffWalk:
+def on_off_walk(classes: Sequence[OnOff], needed: Sequence[int] | int = 0) -> OnOffWalk:
     counts = [int(sources.count) for sources in classes]
     check_classes("OnOff", len(classes))
     if any(sources.on_probability > 1 - 1e-12 for sources in classes):
@@ -152,5 +151,12 @@ def on_off_walk(classes: Sequence[OnOff]) -> OnOffWalk:
         rates=np.array([sources.rate for sources in classes]),
         on_probabilities=np.array([sources.on_probability for sources in classes]),
         counts=np.array(counts),
+        needed=np.minimum(needed, counts).astype(float),
+        log_ways=tuple(_log_ways(count, own._room) for count, own in zip(counts, classes, strict=True)),
         rooms=tuple(sources._room for sources in classes),
     )
+
+
+def _log_ways(count: int, room: int) -> np.ndarray:
+    on = np.arange(room + 1.0)
+    return special.gammaln(count + 1) - special.gammaln(on + 1) - special.gammaln(np.maximum(count - on + 1, 0))
