@@ -45,7 +45,7 @@ def test_running_out_of_room_changes_nothing(monkeypatch):
     assert_agrees(roomy, forward.value, forward.std_error)
     original = streams.flow_walk
     monkeypatch.setattr(streams, "flow_walk", lambda *given: dataclasses.replace(original(*given), room=32))
-    monkeypatch.setattr("jaxq.kernels.sources.flows._ROOMS", (32, original(link.traffic.parts, 63, 62.5).room))
+    monkeypatch.setattr("jaxq.kernels.sources.flows._ROOMS", (32, original(link.traffic.parts, 62.0, 62.5).room))
     assert sampled(link, jq.Loss()).value == near(roomy.value, rel=1e-6)
     assert jq.simulate(link, jq.Loss(), paths=64, horizon=2000).value == near(forward.value, rel=1e-6)
 

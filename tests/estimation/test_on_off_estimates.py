@@ -19,8 +19,10 @@ from jaxq.estimation.proposals.mixture import mix, single
 from jaxq.estimation.queues.problem import Barriers
 from jaxq.estimation.run import Run
 from jaxq.estimation.specs import queue_spec
+from jaxq.kernels import loop
 from jaxq.kernels.accumulators import Hits, WeightMoments
 from jaxq.kernels.sources.on_off import on_off_walk
+from jaxq.kernels.twist import twist_tables
 from jaxq.machines import cores
 
 
@@ -196,8 +198,8 @@ def loss_problem(link):
     return queue_spec(link, jq.Loss()).exit_problem((barriers,), np.nan), barriers
 
 
-@pytest.mark.parametrize("settings", [[9.15], [9.8, 0.7], [4.4, 9.5]])
-def test_a_start_that_is_given_enough_sources_is_weighed_by_the_chance_of_that(settings, x64):
+@pytest.mark.parametrize("settings", [[1.15], [1.8, 0.7], [0.6, 1.5]])
+def test_biased_and_plain_starts_are_weighed_in_one_mixture(settings, x64):
     """A loss needs 9 of the 12 on."""
     link = jq.FluidQueue(exponential_sources(12), 8.5, 0.2)
     problem, barriers = loss_problem(link)
@@ -212,15 +214,18 @@ def test_a_start_that_is_given_enough_sources_is_weighed_by_the_chance_of_that(s
 def test_every_twist_starts_with_the_sources_that_a_loss_needs(x64):
     problem, barriers = loss_problem(jq.FluidQueue(pareto_sources(), 7.5, 300))
     stage = tune(problem, barriers, None, Run((1,), np.inf), 150)
-    assert 4 < stage.tuned.params[0, 0] < 4.5
-    assert np.all(stage.proposal.params // 1 == 4)
+    tables = twist_tables(stage.proposal.factors, stage.proposal.params)
+    twist = np.arange(loop.BATCH, dtype=np.int32) % len(stage.proposal)
+    (on,) = loop.start(problem.walk, tables, np.array([[1, 2]], np.uint32), twist).memo
+    assert on.min() == 4
+    assert on[twist == 0].mean() < 6.5
 
 
 @pytest.mark.parametrize("capacity", [6.5, 9.5])
 def test_a_twist_that_moves_to_another_capacity_gets_the_starts_that_it_needs_there(capacity, x64):
     link = jq.FluidQueue(exponential_sources(12), capacity, 0.2)
     problem, barriers = loss_problem(link)
-    moments, mixture = WeightMoments(), problem.narrowed(single(np.ones((4, 32)), np.array([9.15])))
+    moments, mixture = WeightMoments(), problem.narrowed(single(np.ones((4, 32)), np.array([1.15])))
     for (hits,) in sample(problem, [barriers], mixture, 40, Run((5,), np.inf)):
         moments = moments.add(hits)
     assert moments.relative_error < 0.05
@@ -231,7 +236,7 @@ def test_a_sample_that_lacks_a_start_does_not_rule_it_out(x64):
     """A loss needs 2 of the 4 on, and every path of this sample had all 4."""
     problem, _ = loss_problem(jq.FluidQueue(exponential_sources(4), 1.5, 5))
     stats = 500 * np.array([4.0, 0.0])
-    assert 2 < problem.family.fit(stats, 500)[0] < 3
+    assert 1 < problem.family.fit(stats, 500)[0] < 1.99
 
 
 def test_a_period_of_no_length_keeps_its_source(x64):

@@ -9,7 +9,7 @@ from helpers import assert_agrees, exponential_sources, sampled
 from scipy import stats
 
 import jaxq as jq
-from jaxq.estimation.proposals.counts import Enough
+from jaxq.estimation.proposals.counts import BiasedCount
 from jaxq.estimation.queues.problem import Barriers
 from jaxq.estimation.specs import queue_spec
 from jaxq.kernels.sources.counts import binomial_count, poisson_count
@@ -18,8 +18,9 @@ E, DRAWS = jq.Exponential, 50_000
 FLOWS, SOURCES = jq.Flows(0.5, E(mean=2), rate=1), exponential_sources(12)
 
 
-def given_at_least(least, law):
-    chances = law.pmf(np.arange(20_000)) * (np.arange(20_000) >= least)
+def biased(law, threshold):
+    number = np.arange(20_000)
+    chances = law.pmf(number) * (1 if threshold is None else np.maximum(number - threshold, 0))
     return chances / chances.sum()
 
 
@@ -30,29 +31,33 @@ def assert_drawn_from(counts, chances):
 
 def lanes(*numbers):
     exponentials = np.random.default_rng(0).exponential(size=DRAWS).astype(np.float32)
-    return *(np.full(DRAWS, float(own)) for own in numbers), exponentials
+    return *(np.full(DRAWS, own) for own in numbers), exponentials
 
 
-@pytest.mark.parametrize(("chance", "least"), [(0.3, 0), (0.05, 25), (1e-9, 3), (0.9, 40)])
-def test_sources_start_on_by_the_binomial_law_given_enough(chance, least, x64):
+@pytest.mark.parametrize(("chance", "threshold"), [(0.3, None), (0.05, 24.5), (1e-9, 2), (0.9, 39.7)])
+def test_sources_start_on_by_the_biased_binomial_law(chance, threshold, x64):
     log_ways = stats.binom.logpmf(np.arange(48), 40, 0.5)
-    counts = jax.jit(binomial_count)(log_ways, *lanes(chance, least))
-    assert_drawn_from(counts, given_at_least(least, stats.binom(40, chance)))
+    counts = jax.jit(binomial_count)(log_ways, threshold or 20, *lanes(chance, bool(threshold)))
+    assert_drawn_from(counts, biased(stats.binom(40, chance), threshold))
 
 
-@pytest.mark.parametrize(("mean", "least"), [(3, 0), (2, 20), (20, 22)])
-def test_flows_start_by_the_poisson_law_given_enough_whatever_the_room(mean, least, x64):
-    law, drawn = stats.poisson(mean), jax.jit(poisson_count, static_argnums=0)
-    few, all_of_them = (drawn(room, *lanes(mean, least, law.logsf(least - 1))) for room in (24, 64))
-    assert_drawn_from(all_of_them, given_at_least(least, law))
+@pytest.mark.parametrize(("mean", "threshold"), [(3.0, None), (2.0, 19.2), (20.0, 21)])
+def test_flows_start_by_the_biased_poisson_law_whatever_the_room(mean, threshold, x64):
+    log_total = BiasedCount(threshold, math.inf, 1, 1).log_total(mean) if threshold else 0.0
+    drawn, given = jax.jit(poisson_count, static_argnums=0), lanes(mean, bool(threshold), log_total)
+    few, all_of_them = (drawn(room, threshold or 2, *given) for room in (24, 64))
+    assert_drawn_from(all_of_them, biased(stats.poisson(mean), threshold))
     assert np.array_equal(few, np.minimum(all_of_them, 24))
 
 
-@pytest.mark.parametrize(("least", "count", "beyond"), [(4, 10, 0.5), (900, 5000, 12), (7, math.inf, 0.02)])
-def test_a_start_is_fitted_by_its_mean(least, count, beyond):
-    mean = Enough(least, count, 0.01, 0.98 * min(count, 1e4)).plain_mean(beyond)
-    chances = given_at_least(least, stats.binom(count, mean / count) if count < math.inf else stats.poisson(mean))
-    assert chances @ np.arange(len(chances)) - least == pytest.approx(beyond, rel=0.02)
+@pytest.mark.parametrize(
+    ("threshold", "count", "beyond"), [(3.4, 10, 0.5), (0.2, 2, 0.3), (899, 5000, 12), (6.7, math.inf, 0.02)]
+)
+def test_a_start_is_fitted_by_its_mean(threshold, count, beyond):
+    family = BiasedCount(threshold, count, 0.01, 0.98 * min(count, 1e4))
+    mean = family.plain_mean(family.least + beyond)
+    chances = biased(stats.binom(count, mean / count) if count < math.inf else stats.poisson(mean), threshold)
+    assert chances @ np.arange(len(chances)) - family.least == pytest.approx(beyond, rel=0.02)
 
 
 @pytest.mark.parametrize(
@@ -60,9 +65,9 @@ def test_a_start_is_fitted_by_its_mean(least, count, beyond):
     [
         (SOURCES, 8, jq.Loss(), [9]),
         (SOURCES, 8, jq.Full(), [8]),
-        (SOURCES, 8, jq.Tail(1), [0]),
+        (SOURCES, 8, jq.Tail(1), []),
         (SOURCES + SOURCES, 20.5, jq.Loss(), [9, 9]),
-        (SOURCES + FLOWS, 20.5, jq.Loss(), [0, 9]),
+        (SOURCES + FLOWS, 20.5, jq.Loss(), [9]),
         (FLOWS + jq.Flows(0.1, E(mean=1), rate=3), 10, jq.Loss(), [4]),
     ],
 )
@@ -70,7 +75,8 @@ def test_the_start_that_is_needed_leaves_all_other_traffic_at_its_peak(traffic, 
     link = jq.FluidQueue(traffic, capacity, 2)
     level = float(measure._level(link))
     problem = queue_spec(link, measure).exit_problem((Barriers(level, 2 - level),), math.nan)
-    assert np.hstack([own.needed for own in problem.family.parts]).tolist() == needed
+    thresholds = np.hstack([getattr(own, "thresholds", getattr(own, "threshold", 0)) for own in problem.walk.streams])
+    assert (thresholds[thresholds >= 0] // 1 + 1).tolist() == needed
 
 
 @pytest.mark.parametrize("measure", [jq.Loss(), jq.Full()])

@@ -13,11 +13,14 @@ from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, Windo
 from jaxq.estimation.proposals.family import ProposalFamily
 from jaxq.estimation.queues.problem import Row
 from jaxq.kernels.sampler import Sampler, traced_sampler
+from jaxq.kernels.sources.counts import NO_THRESHOLD
 from jaxq.kernels.walk import Walk
 from jaxq.model import Distribution
 from jaxq.packing import PickledByFields
 
 SURE = 0.98
+# A start that only just keeps up loses next to nothing, but may well fill the buffer, or lose more on a nearby link.
+_LEAST_EXCESS = 0.3
 # The hazard factors and the other parameters of one component.
 Component = tuple[Float[np.ndarray, "laws bins"], Float[np.ndarray, " params"]]
 
@@ -38,14 +41,16 @@ class Setting(NamedTuple):
     parts: Sequence[Any] = ()
     least_rate: float = -math.inf
 
-    def needed(self, classes: Sequence[Any]) -> int:
-        """The fewest bursts of these `classes` that a path can start with, if all other traffic is at its peak."""
+    def threshold(self, classes: Sequence[Any]) -> float:
+        """A path must start with more bursts of these `classes`, even if all other traffic is at its peak."""
         every, own = (Counter(float(part.peak_rate) for part in parts) for parts in (self.parts, classes))
         others, rate = sum((every - own).elements()), max(float(part.rate) for part in classes)
         if self.least_rate < others or not rate:
-            return 0
+            return NO_THRESHOLD
         # A rate that is above the least only by rounding is not above it.
-        return math.floor(min((self.least_rate * (1 + 1e-13) - others) / rate, 1e15)) + 1
+        bursts = min((self.least_rate * (1 + 1e-13) - others) / rate, 1e12)
+        fewest = min(math.floor(bursts) + 1, sum(float(part._most_active) for part in classes))
+        return min(bursts, fewest - _LEAST_EXCESS)
 
 
 class SourceSpec(PickledByFields, ProposalFamily):

@@ -17,7 +17,7 @@ from jax import Array
 from jaxq.kernels.clocks import NEVER, Clocks, Packing, clocks_of
 from jaxq.kernels.devices import local_numbers
 from jaxq.kernels.sampler import Sampler, sampler
-from jaxq.kernels.sources.counts import poisson_count
+from jaxq.kernels.sources.counts import NO_THRESHOLD, log_excess, poisson_count
 from jaxq.kernels.sources.poisson import Arrivals, first_arrivals
 from jaxq.kernels.twist import Proposal
 from jaxq.kernels.walk import MOST_CLOCKS, Draw, Move, Start, Walk, check_classes, pick, twisted
@@ -38,16 +38,16 @@ class _State(NamedTuple):
 class FlowWalk(Walk):
     """The rows are each class's later durations, then its first ones.
 
-    The parameters are each class's mean number at the start, then its arrival rate, then the least number in all
-    that a path starts with, which is 0 or the number `needed`, and the log of the chance of so many. The statistics are
-    the numbers at the start, the numbers of arrivals since, the time, and whether the start is short of that number.
+    The parameters are each class's mean number at the start, then its arrival rate, then 1 if their number in all
+    is biased, and the log of its mean excess over the `threshold`. The statistics are the numbers at the start, the
+    numbers of arrivals since, the time, and the log of that excess.
     """
 
     later: tuple[Sampler, ...]
     first: tuple[Sampler, ...]
     rates: Array | np.ndarray
     params: Array | np.ndarray
-    needed: Array | np.float64
+    threshold: Array | np.float64
     room: int = eqx.field(static=True)
 
     @property
@@ -78,7 +78,7 @@ class FlowWalk(Walk):
         classes, lanes = len(self.later), exponentials.shape[1]
         params = jnp.tile(self.params[:, None], lanes) if proposal is None else proposal.params(self.param_count)
         means, draws = jnp.cumsum(params[:classes], 0), exponentials[classes + 1 :].reshape(self.room, -1, lanes)
-        count = poisson_count(self.room, means[-1], params[-2], params[-1], exponentials[classes])
+        count = poisson_count(self.room, self.threshold, means[-1], params[-2] > 0, params[-1], exponentials[classes])
         is_used = jnp.arange(self.room, dtype=jnp.int32)[:, None] < count[None]
         kind = (draws[None, :, -1] < jnp.log(means[-1:] / means[:-1])[:, None]).sum(0, dtype=jnp.int32)
         present = jnp.stack([(is_used & (kind == i)).sum(0, dtype=jnp.float64) for i in range(classes)])
@@ -131,7 +131,7 @@ class FlowWalk(Walk):
         return Draw(row, hazard, self._packing.time(clocks) < NEVER)
 
     def other_stats(self, state: _State, memo: Array, time: Array) -> Array:
-        return jnp.vstack([memo, *state.arrivals.counts, time, memo.sum(0) < self.needed])
+        return jnp.vstack([memo, *state.arrivals.counts, time, log_excess(memo.sum(0), self.threshold)])
 
     def is_overfull(self, state: _State) -> Any:
         return local_numbers(state).asarray(state.is_overfull).any()
@@ -150,7 +150,7 @@ class FlowWalk(Walk):
         return Packing(self.room + 1, len(self.later))
 
 
-def flow_walk(classes: Sequence[Flows], needed: int = 0, expected: float = 0.0) -> FlowWalk:
+def flow_walk(classes: Sequence[Flows], threshold: float = NO_THRESHOLD, expected: float = 0.0) -> FlowWalk:
     """`expected` is a number of flows at once that a twist will make common."""
     means = [float(flows._mean_active) for flows in classes]
     check_classes("Flows", len(classes))
@@ -160,7 +160,7 @@ def flow_walk(classes: Sequence[Flows], needed: int = 0, expected: float = 0.0) 
         first=tuple(sampler(flows.duration, excess=True) for flows in classes),
         rates=np.array([flows.rate for flows in classes]),
         params=np.array(means + [flows.arrival_rate for flows in classes] + [0.0, 0.0]),
-        needed=np.float64(needed),
+        threshold=np.float64(threshold),
         room=_room_for(expected + 8 * math.sqrt(expected) + 8),
     )
 

@@ -12,7 +12,7 @@ from scipy import special
 from jaxq.errors import InputError
 from jaxq.kernels.clocks import NEVER, Clocks, Packing, clocks_of
 from jaxq.kernels.sampler import Sampler, sampler
-from jaxq.kernels.sources.counts import binomial_count
+from jaxq.kernels.sources.counts import NO_THRESHOLD, binomial_count, log_excess
 from jaxq.kernels.twist import Proposal
 from jaxq.kernels.walk import Draw, Move, Start, Walk, check_classes, pick, twisted
 from jaxq.model import OnOff
@@ -28,8 +28,8 @@ class OnOffWalk(Walk):
     """Each source has a clock, tagged with its phase: 2i is class i off and 2i + 1 is class i on.
 
     The rows are the later periods, then the first ones. A class has one parameter. Each source starts on with the
-    chance in its fraction, given that at least its whole part do, which is 0 or the number `needed`. The statistics
-    are the numbers that did, and then whether each is short of that.
+    chance in its fraction, and if it is over 1 their number is biased. The statistics are the numbers that did, and
+    then the logs of their excesses over the `thresholds`.
 
     A class has the clocks of its room, and those beyond its count never ring. `log_ways` has log C(count, k) up to it.
     """
@@ -39,7 +39,7 @@ class OnOffWalk(Walk):
     rates: Array | np.ndarray
     on_probabilities: Array | np.ndarray
     counts: Array | np.ndarray
-    needed: Array | np.ndarray
+    thresholds: Array | np.ndarray
     log_ways: tuple[Array | np.ndarray, ...]
     rooms: tuple[int, ...] = eqx.field(static=True)
 
@@ -71,8 +71,8 @@ class OnOffWalk(Walk):
         classes, is_present = self._classes, self._presence(lanes := exponentials.shape[1])
         usual = jnp.tile(self.on_probabilities[:, None], lanes)
         params = usual if proposal is None else proposal.params(self.param_count)
-        least, chances = jnp.floor(params), params - jnp.floor(params)
-        heads = jnp.stack(list(map(binomial_count, self.log_ways, chances, least, exponentials[self.clocks :])))
+        laws = self.log_ways, self.thresholds, params - jnp.floor(params), params >= 1
+        heads = jnp.stack(list(map(binomial_count, *laws, exponentials[self.clocks :])))
         # The sources of a class are exchangeable, so its first ones may as well be those that are on.
         phase = row_by_row((self._places[:, None] < heads[classes]).astype(jnp.int32) + 2 * classes[:, None])
         is_on = phase & 1 == 1
@@ -116,7 +116,7 @@ class OnOffWalk(Walk):
         return Draw(row, jnp.concatenate(hazards), self._presence(is_first.shape[1]))
 
     def other_stats(self, state: _State, memo: Array, time: Array) -> Array:
-        return jnp.vstack([memo, memo < jnp.asarray(self.needed)[:, None]])
+        return jnp.vstack([memo, log_excess(memo, self.thresholds[:, None])])
 
     @property
     def _packing(self) -> Packing:
@@ -139,7 +139,7 @@ class OnOffWalk(Walk):
         return [slice(end - room, end) for end, room in zip(ends, self.rooms, strict=True)]
 
 
-def on_off_walk(classes: Sequence[OnOff], needed: Sequence[int] | int = 0) -> OnOffWalk:
+def on_off_walk(classes: Sequence[OnOff], thresholds: Sequence[float] = ()) -> OnOffWalk:
     counts = [int(sources.count) for sources in classes]
     check_classes("OnOff", len(classes))
     if any(sources.on_probability > 1 - 1e-12 for sources in classes):
@@ -151,7 +151,7 @@ def on_off_walk(classes: Sequence[OnOff], needed: Sequence[int] | int = 0) -> On
         rates=np.array([sources.rate for sources in classes]),
         on_probabilities=np.array([sources.on_probability for sources in classes]),
         counts=np.array(counts),
-        needed=np.minimum(needed, counts).astype(float),
+        thresholds=np.array(thresholds or [NO_THRESHOLD] * len(classes)),
         log_ways=tuple(_log_ways(count, own._room) for count, own in zip(counts, classes, strict=True)),
         rooms=tuple(sources._room for sources in classes),
     )
