@@ -21,8 +21,8 @@ _BATCHES = 2
 _ENOUGH_WHEN_WARM = 100
 ENOUGH_TO_RISE = 40
 _ENOUGH_TO_FINISH = 300
-# A first round with fewer would call for a refit of the whole mixture, before the tuned twist has been tried.
-_ENOUGH_FROM_THEORY = 175
+# After a first round with so many, a second saves fewer paths than it takes.
+_ENOUGH_FROM_THEORY = 100
 _LEAST_FROM_THEORY = 40
 _MOST_ROUNDS = 4
 # The search drops modes far below its likeliest. If it overrates that by so much, it may have dropped one that matters.

@@ -31,9 +31,9 @@ from jaxq.kernels.loop import BATCH
 from jaxq.kernels.twist import draw_counts
 
 _ROUNDS = (4, 8, 16, 32)
-_SHARE_OF_THE_RUN = 0.5
-# Below this variance of one path, over the squared answer, there is little to gain.
-_GOOD_ENOUGH = 12.0
+_SHARE_OF_THE_GAIN = 0.5
+# A refit seldom takes the variance of one path, over the squared answer, far below this.
+_GOOD_ENOUGH, _GOOD_IN_VERSION_1 = 16.0, 12.0
 _MOST_STATISTICS = 1e7
 _SLOW = 0.9
 
@@ -67,10 +67,11 @@ def refitted_mixture(problem: TunableProblem, stage: Stage, relative_error: floa
     return stage._replace(proposal=proposal, pilot=moments)
 
 
-def repays_refit(moments: WeightMoments, relative_error: float, batches: int = _ROUNDS[0]) -> bool:
-    """Whether a pilot of so many `batches` is worth its part of the run that the `moments` foretells."""
+def repays_refit(moments: WeightMoments, relative_error: float, run: Run, batches: int = _ROUNDS[0]) -> bool:
+    """Whether a pilot of so many `batches` is worth what it could save of the run that the `moments` foretell."""
     variance = moments.paths / max(moments.effective_number, 1.0)
-    return variance > _GOOD_ENOUGH and batches * BATCH < _SHARE_OF_THE_RUN * variance / relative_error**2
+    gain = variance * (variance > _GOOD_IN_VERSION_1) if run.is_of_version_1 else variance - _GOOD_ENOUGH
+    return batches * BATCH < _SHARE_OF_THE_GAIN * gain / relative_error**2
 
 
 def _with_modes(stored: MixtureProposal, first: MixtureProposal) -> MixtureProposal:
@@ -87,7 +88,7 @@ def _in_rounds(
     drawn: list[tuple[float, MixtureProposal]] = []
     stats, log_scores = np.empty((0, proposal.coefficients(problem.family).shape[1])), np.empty(0)
     for batches, in_all in zip(_ROUNDS, itertools.accumulate(_ROUNDS), strict=True):
-        if 2 * stats.size > _MOST_STATISTICS or not repays_refit(moments, relative_error, in_all):
+        if 2 * stats.size > _MOST_STATISTICS or not repays_refit(moments, relative_error, run, in_all):
             break
         hits = pilot_run(problem, stage.barriers, proposal, batches, run)
         moments = WeightMoments().add(hits)

@@ -14,7 +14,7 @@ from jaxq.estimation.methods.sampling import sample
 from jaxq.estimation.proposals.mixture import MixtureProposal
 from jaxq.estimation.queues.problem import Problem
 from jaxq.estimation.run import Run, SavedStep
-from jaxq.kernels.accumulators import WeightMoments
+from jaxq.kernels.accumulators import UNSEEN_WEIGHT, WeightMoments
 from jaxq.kernels.loop import BATCH
 from jaxq.model import Estimate, z_score
 
@@ -125,8 +125,8 @@ class Rounds:
         paces = [by_level[index].relative_error for index in unfinished]
         # Each level costs as long as it is sampled, so a round ends when the first may be done.
         pace = min(paces) if unfinished[-1] == len(by_level) - 1 else max(paces)
-        growth = min(max(1.15 * (pace / wanted) ** 2, 1.3), 4.0)
-        self._round = _Round(2 * math.ceil((growth - 1) * worst.total.paths / BATCH / 2), unfinished, lagging)
+        growth = min(max(_growth(pace, wanted / math.sqrt(1.15), worst.total.paths), 1.2), 4.0)
+        self._round = _Round(math.ceil((growth - 1) * worst.total.paths / BATCH), unfinished, lagging)
         return True
 
     def _audited(self, index: int, batch: Any, drawn: Any) -> StratifiedMoments:
@@ -147,6 +147,13 @@ class Rounds:
 
     def _worst(self) -> StratifiedMoments:
         return max((self.by_level[index] for index in self._round.unfinished), key=lambda own: own.relative_error)
+
+
+def _growth(error: float, wanted: float, paths: int) -> float:
+    """By what factor the paths must grow. The part of the error that allows for an unseen path falls the faster."""
+    unseen = min(UNSEEN_WEIGHT / max(paths, 1), error) ** 2
+    seen = error**2 - unseen
+    return (seen + math.sqrt(seen**2 + 4 * unseen * wanted**2)) / (2 * wanted**2)
 
 
 def doubts(moments: WeightMoments, relative_error: float) -> list[str]:

@@ -199,7 +199,7 @@ class HazardTwist(Stratified):
         return tune(self.problem, barriers, self.stages[-1].tuned, self.run, enough)
 
     def _needs_refit(self, moments: WeightMoments) -> bool:
-        return not self._is_refitted and repays_refit(moments, self.rule.relative_std_error)
+        return not self._is_refitted and repays_refit(moments, self.rule.relative_std_error, self.run)
 
     def mixture(self, remainder: Remainder | None) -> MixtureProposal:
         """Paths in Neyman's proportion for the strata, and for each lower level as many as it needs by itself."""
