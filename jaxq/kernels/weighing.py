@@ -19,7 +19,7 @@ from jaxq.numerics.xla import as_one_loop, on_cpu
 R = TypeVar("R")
 _rows = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
 # The paths in one matrix product on a CPU.
-_WEIGHED_AT_ONCE = 128
+_WEIGHED_AT_ONCE = 256
 
 
 class Statistics(NamedTuple):

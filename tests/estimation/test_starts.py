@@ -12,7 +12,7 @@ import jaxq as jq
 from jaxq.estimation.proposals.counts import BiasedCount
 from jaxq.estimation.queues.problem import Barriers
 from jaxq.estimation.specs import queue_spec
-from jaxq.kernels.sources.counts import binomial_count, poisson_count
+from jaxq.kernels.sources.counts import BinomialCounts, poisson_count
 
 E, DRAWS = jq.Exponential, 50_000
 FLOWS, SOURCES = jq.Flows(0.5, E(mean=2), rate=1), exponential_sources(12)
@@ -36,9 +36,16 @@ def lanes(*numbers):
 
 @pytest.mark.parametrize(("chance", "threshold"), [(0.3, None), (0.05, 24.5), (1e-9, 2), (0.9, 39.7)])
 def test_sources_start_on_by_the_biased_binomial_law(chance, threshold, x64):
-    log_ways = stats.binom.logpmf(np.arange(48), 40, 0.5)
-    counts = jax.jit(binomial_count)(log_ways, threshold or 20, *lanes(chance, bool(threshold)))
-    assert_drawn_from(counts, biased(stats.binom(40, chance), threshold))
+    """A class on either side shares its sums, and one of them has room to spare."""
+    family = BinomialCounts.of([3, 40, 500], [-1, threshold or 20, 9], [5, 40, 500])
+    given = np.array([0.5, chance, 0.3]), np.array([False, bool(threshold), True])
+    exponentials = np.random.default_rng(0).exponential(size=(3, DRAWS)).astype(np.float32)
+    are_on = np.asarray(
+        jax.jit(BinomialCounts.are_on)(family, *(np.tile(own[:, None], DRAWS) for own in given), exponentials)
+    )
+    assert_drawn_from(are_on[:5].sum(0), biased(stats.binom(3, 0.5), None))
+    assert_drawn_from(are_on[5:45].sum(0), biased(stats.binom(40, chance), threshold))
+    assert_drawn_from(are_on[45:].sum(0), biased(stats.binom(500, 0.3), 9))
 
 
 @pytest.mark.parametrize(("mean", "threshold"), [(3.0, None), (2.0, 19.2), (20.0, 21)])
@@ -75,7 +82,9 @@ def test_the_start_that_is_needed_leaves_all_other_traffic_at_its_peak(traffic, 
     link = jq.FluidQueue(traffic, capacity, 2)
     level = float(measure._level(link))
     problem = queue_spec(link, measure).exit_problem((Barriers(level, 2 - level),), math.nan)
-    thresholds = np.hstack([getattr(own, "thresholds", getattr(own, "threshold", 0)) for own in problem.walk.streams])
+    thresholds = np.hstack(
+        [own.starts.thresholds if hasattr(own, "starts") else own.threshold for own in problem.walk.streams]
+    )
     assert (thresholds[thresholds >= 0] // 1 + 1).tolist() == needed
 
 

@@ -76,7 +76,7 @@ class OnOffSpec(SourceSpec):
         return OnOffSpec(walk, classes, self.biased)
 
     def log_ratio(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        numbers, nominal, counts = numbers_for(self.nominal), self.nominal[None], np.asarray(self.walk.counts)
+        numbers, nominal, counts = numbers_for(self.nominal), self.nominal[None], np.asarray(self.walk.starts.counts)
         is_biased, chances = params >= 1, params % 1
         per_off = np.log1p(-chances) - numbers.log1p(-nominal)
         totals = np.zeros(params.shape)
@@ -87,7 +87,7 @@ class OnOffSpec(SourceSpec):
 
     def fit(self, stats: np.ndarray, paths: float) -> np.ndarray:
         on = stats[: self.class_count]
-        params = (on + PSEUDO_PATHS * self.nominal) / (paths * np.asarray(self.walk.counts) + PSEUDO_PATHS)
+        params = (on + PSEUDO_PATHS * self.nominal) / (paths * np.asarray(self.walk.starts.counts) + PSEUDO_PATHS)
         for i, own in self.biased.items():
             params[i] = 1 + own.fit(on[i], paths) / own.count
         return params
@@ -101,7 +101,9 @@ class OnOffSpec(SourceSpec):
 
     def starting_high(self, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chances = special.expit(special.logit(self.nominal) + tilts[:, None] * self.walk.rates)
-        return np.minimum(chances, np.maximum(self.nominal, SURE)), chances @ (self.walk.rates * self.walk.counts)
+        return np.minimum(chances, np.maximum(self.nominal, SURE)), chances @ (
+            self.walk.rates * self.walk.starts.counts
+        )
 
     def regimes(self, grid: SearchGrid) -> list[Regimes]:
         return [own.regimes(grid) for own in self._phases]
@@ -111,7 +113,7 @@ class OnOffSpec(SourceSpec):
 
     def component(self, allocations: Sequence[Allocation], window: Window, high: np.ndarray | None) -> Component:
         found = [own.groups(allocation, window) for own, allocation in zip(self._phases, allocations, strict=True)]
-        chances = np.array(list(map(_share_on, found, self.walk.thresholds)))
+        chances = np.array(list(map(_share_on, found, self.walk.starts.thresholds)))
         if high is not None:
             found = list(map(Phases.started_at, self._phases, found, np.column_stack([1 - high, high])))
             chances = np.maximum(chances, [_share_on(groups, NO_THRESHOLD) for groups in found])

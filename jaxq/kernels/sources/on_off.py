@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special
 
 from jaxq.errors import InputError
 from jaxq.kernels.clocks import NEVER, Clocks, Packing, clocks_of
 from jaxq.kernels.sampler import Sampler, sampler
-from jaxq.kernels.sources.counts import NO_THRESHOLD, binomial_count, log_excess
+from jaxq.kernels.sources.counts import NO_THRESHOLD, BinomialCounts, log_excess
 from jaxq.kernels.twist import Proposal
 from jaxq.kernels.walk import Draw, Move, Start, Walk, check_classes, pick, twisted
 from jaxq.model import OnOff
@@ -29,19 +27,16 @@ class OnOffWalk(Walk):
 
     The rows are the later periods, then the first ones. A class has one parameter. Each source starts on with the
     chance in its fraction, and if it is over 1 their number is biased. The statistics are the numbers that did, and
-    then the logs of their excesses over the `thresholds`.
+    then the logs of their excesses over the thresholds.
 
-    A class has the clocks of its room, and those beyond its count never ring. `log_ways` has log C(count, k) up to it.
+    A class has the clocks of its room, and those beyond its count never ring.
     """
 
     later: tuple[Sampler, ...]
     first: tuple[Sampler, ...]
     rates: Array | np.ndarray
     on_probabilities: Array | np.ndarray
-    counts: Array | np.ndarray
-    thresholds: Array | np.ndarray
-    log_ways: tuple[Array | np.ndarray, ...]
-    rooms: tuple[int, ...] = eqx.field(static=True)
+    starts: BinomialCounts
 
     @property
     def rows(self) -> int:
@@ -49,11 +44,11 @@ class OnOffWalk(Walk):
 
     @property
     def param_count(self) -> int:
-        return len(self.rooms)
+        return len(self.starts.rooms)
 
     @property
     def clocks(self) -> int:
-        return sum(self.rooms)
+        return sum(self.starts.rooms)
 
     @property
     def cases(self) -> int:
@@ -61,20 +56,18 @@ class OnOffWalk(Walk):
 
     @property
     def draws_to_start(self) -> int:
-        return self.clocks + len(self.rooms)
+        return self.clocks + len(self.starts.rooms)
 
     @property
     def draws_per_step(self) -> int:
         return 1
 
     def start(self, exponentials: Array, proposal: Proposal | None) -> Start:
-        classes, is_present = self._classes, self._presence(lanes := exponentials.shape[1])
+        classes, is_present = self.starts.classes, self._presence(lanes := exponentials.shape[1])
         usual = jnp.tile(self.on_probabilities[:, None], lanes)
         params = usual if proposal is None else proposal.params(self.param_count)
-        laws = self.log_ways, self.thresholds, params - jnp.floor(params), params >= 1
-        heads = jnp.stack(list(map(binomial_count, *laws, exponentials[self.clocks :])))
-        # The sources of a class are exchangeable, so its first ones may as well be those that are on.
-        phase = row_by_row((self._places[:, None] < heads[classes]).astype(jnp.int32) + 2 * classes[:, None])
+        is_on = self.starts.are_on(params - jnp.floor(params), params >= 1, exponentials[self.clocks :])
+        phase = row_by_row(is_on.astype(jnp.int32) + 2 * classes[:, None])
         is_on = phase & 1 == 1
         row = phase + len(self.later)
         hazard = twisted(proposal, exponentials[: self.clocks], row)
@@ -85,8 +78,9 @@ class OnOffWalk(Walk):
         source = jnp.arange(self.clocks, dtype=jnp.int32)[:, None]
         ends = jnp.where(is_present, jnp.concatenate(periods).astype(jnp.float64), NEVER)
         clocks = clocks_of(self._packing.pack(ends, source, phase))
+        heads = jnp.stack([is_on[own].sum(0, dtype=jnp.float64) for own in self._slices()])
         rate = (jnp.asarray(self.rates)[:, None] * heads).sum(0)
-        return Start(_State(clocks, rate), Draw(row, hazard, is_present), jnp.zeros_like(rate), heads.astype(float))
+        return Start(_State(clocks, rate), Draw(row, hazard, is_present), jnp.zeros_like(rate), heads)
 
     def ahead(self, state: _State) -> tuple[Array, Array]:
         return self._packing.time(state.clocks.earliest), state.rate
@@ -116,27 +110,18 @@ class OnOffWalk(Walk):
         return Draw(row, jnp.concatenate(hazards), self._presence(is_first.shape[1]))
 
     def other_stats(self, state: _State, memo: Array, time: Array) -> Array:
-        return jnp.vstack([memo, log_excess(memo, self.thresholds[:, None])])
+        return jnp.vstack([memo, log_excess(memo, self.starts.thresholds[:, None])])
 
     @property
     def _packing(self) -> Packing:
         return Packing(self.clocks, len(self.later))
 
-    @property
-    def _classes(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.rooms), dtype=np.int32), self.rooms)
-
-    @property
-    def _places(self) -> np.ndarray:
-        """The number of each source within its class."""
-        return np.concatenate([np.arange(room, dtype=np.int32) for room in self.rooms])
-
     def _presence(self, lanes: int) -> Array:
-        return jnp.broadcast_to((self._places < jnp.asarray(self.counts)[self._classes])[:, None], (self.clocks, lanes))
+        return jnp.broadcast_to(self.starts.is_present[:, None], (self.clocks, lanes))
 
     def _slices(self) -> list[slice]:
-        ends = np.cumsum(self.rooms).tolist()
-        return [slice(end - room, end) for end, room in zip(ends, self.rooms, strict=True)]
+        ends = np.cumsum(self.starts.rooms).tolist()
+        return [slice(end - room, end) for end, room in zip(ends, self.starts.rooms, strict=True)]
 
 
 def on_off_walk(classes: Sequence[OnOff], thresholds: Sequence[float] = ()) -> OnOffWalk:
@@ -150,13 +135,5 @@ def on_off_walk(classes: Sequence[OnOff], thresholds: Sequence[float] = ()) -> O
         first=tuple(sampler(law, excess=True) for law in laws),
         rates=np.array([sources.rate for sources in classes]),
         on_probabilities=np.array([sources.on_probability for sources in classes]),
-        counts=np.array(counts),
-        thresholds=np.array(thresholds or [NO_THRESHOLD] * len(classes)),
-        log_ways=tuple(_log_ways(count, own._room) for count, own in zip(counts, classes, strict=True)),
-        rooms=tuple(sources._room for sources in classes),
+        starts=BinomialCounts.of(counts, thresholds or [NO_THRESHOLD] * len(classes), [own._room for own in classes]),
     )
-
-
-def _log_ways(count: int, room: int) -> np.ndarray:
-    on = np.arange(room + 1.0)
-    return special.gammaln(count + 1) - special.gammaln(on + 1) - special.gammaln(np.maximum(count - on + 1, 0))
