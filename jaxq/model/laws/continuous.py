@@ -5,15 +5,15 @@ from typing import Annotated, Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy import special
 
 from jaxq.errors import InputError
 from jaxq.model.base import Number
 from jaxq.model.laws.base import Distribution, InverseHazard, LightTail, PowerTail, Scale, Shape, TailKind
-from jaxq.numerics.compiling import compiled
 from jaxq.numerics.special import log_gamma_tails, log_mills_ratio, safe_log
-from jaxq.numerics.tracing import Real, is_traced
+from jaxq.numerics.tracing import Real, is_traced, numbers_for
 
 # Cumulative hazards are held below e to this power, so that sums of them stay finite in float32.
 _LARGEST_LOG_HAZARD = 60.0
@@ -125,8 +125,9 @@ class Weibull(Distribution):
     scale: Scale = eqx.field(kw_only=True)
 
     @property
-    @compiled
     def mean(self) -> Real:
+        if isinstance(self.shape, float):
+            return self.scale * np.float64(math.gamma(1 + 1 / self.shape))
         return self.scale * jnp.exp(special.gammaln(1 + 1 / self.shape))
 
     def log_tail(self, x: Array) -> Array:
@@ -189,9 +190,8 @@ class LogNormal(Distribution):
         return (self.mu > -60) & (self.mu < 60) & (self.sigma < 10)
 
     @property
-    @compiled
     def mean(self) -> Real:
-        return jnp.exp(self.mu + self.sigma**2 / 2)
+        return numbers_for(self).exp(self.mu + self.sigma**2 / 2)
 
     def log_tail(self, x: Array) -> Array:
         z = (jnp.log(jnp.where(x > 0, x, 1.0)) - self.mu) / self.sigma
