@@ -8,10 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxq.estimation.sources.base import Setting, SourceSpec
-from jaxq.estimation.sources.bursts import FlowSpec, OnOffSpec
+from jaxq.estimation.sources.flows import FlowSpec
 from jaxq.estimation.sources.jump_diffusion import as_jump_diffusion
 from jaxq.estimation.sources.levy import NoiseSpec, PoissonSpec
 from jaxq.estimation.sources.markov import MarkovSpec
+from jaxq.estimation.sources.on_off import OnOffSpec
 from jaxq.estimation.sources.semi_markov import SemiMarkovSpec
 from jaxq.kernels.queues.link import LinkWalk
 from jaxq.model import Constant, Flows, Levy, Link, Markov, OnOff, Registry, SemiMarkov, Trace, Triplet
