@@ -4,7 +4,8 @@ A mode gives each class an allocation. Its rough log probability is Chernoff's b
 
     max over T, min over θ, of Σ log E[e^(θ · work); allocation] − θ · (rise + drain · T).
 
-So the sources that are not in a rare regime are tilted just enough to make up the rest.
+So the sources that are not in a rare regime are tilted just enough to make up the rest. A regime that lasts on several
+scales can be likely at several windows, and each is then a mode.
 """
 
 import dataclasses
@@ -36,22 +37,29 @@ _HOPELESS = math.log(1e5)
 # it was then too high by a factor of up to 1e6, and mostly by about this one. But the sharp bend of a capped power tail
 # looks the same, and there it is right. So modes are ranked both ways.
 _AT_A_POLE = math.log(1e4)
+# Within these distances in their logs, the components for one tilt or window also draw the paths of another.
+_ALIKE_TILTS, _ALIKE_TIMES = 0.3, 1.0
+_LOG_LEAST = -1e4
 
 
 @dataclasses.dataclass(frozen=True)
 class Candidate:
-    """A mode as the search found it. `importance` is its likely share of the answer, and `rough` errs high."""
+    """A mode as the search found it. `importance` is its likely share of the answer, and `rough` errs high.
+
+    `peak` tells it from modes with the same allocations and other windows.
+    """
 
     allocations: tuple[Allocation, ...]
     window: Window
     causes: tuple[Cause, ...]
     importance: float
     rough: float
+    peak: int = 0
 
     @functools.cached_property
     def key(self) -> tuple[Any, ...]:
         """The same for this mode at another level."""
-        return tuple((own.usual, own.rare, min(own.number, _FEW + 1)) for own in self.allocations)
+        return self.peak, *((own.usual, own.rare, min(own.number, _FEW + 1)) for own in self.allocations)
 
     @property
     def has_rare_regime(self) -> bool:
@@ -91,6 +99,7 @@ class _Found(NamedTuple):
     log_rough: float
     at: int
     tilt: int
+    choice: tuple[int, ...]
 
 
 def grid_for(rise: float, scales: Scales) -> SearchGrid:
@@ -113,7 +122,7 @@ def likeliest_modes(
     # A steep rise leaves a backlog that lasts, and loses work fast.
     log_weight = np.log1p(grid.rise / grid.time[:, 0] / max(abs(grid.headroom), 1e-3 * grid.rise / grid.time[-1, 0]))
     needed = grid.rise + drain * grid.time
-    found: dict[tuple[int, ...], _Found] = {}
+    found: dict[tuple[Any, ...], _Found] = {}
 
     def vary(choice: tuple[int, ...], which: int) -> None:
         others = [(own, i) for place, (own, i) in enumerate(zip(options, choice, strict=True)) if place != which]
@@ -125,10 +134,13 @@ def likeliest_modes(
         tilted = np.clip(exponents[..., 0] - least, 0.0, 1e4)
         roughs = np.minimum(least, 0.0) + discount + log_weight - np.log1p(np.sqrt(4 * np.pi * tilted))
         doubted = roughs - _AT_A_POLE * _is_at_a_pole(exponents, tilts, grid.theta)
-        best = np.arange(len(roughs)), roughs.argmax(1)
-        columns = (part.tolist() for part in (doubted[best], roughs[best], best[1], tilts[best]))
-        for i, own in enumerate(zip(*columns, strict=True)):
-            found[*choice[:which], i, *choice[which + 1 :]] = _Found(*own)
+        # Past its first scale a regime's cost is flat. Beside a higher peak, one there shows only without that cost.
+        is_peak = _is_peak(np.stack([roughs, roughs - exponents[..., 0]]), grid.time[:, 0]).any(0)
+        peaks = np.nonzero(is_peak & (roughs > _LOG_LEAST))
+        columns = (part.tolist() for part in (peaks[0], doubted[peaks], roughs[peaks], peaks[1], tilts[peaks]))
+        for i, *numbers in zip(*columns, strict=True):
+            own = _Found._make([*numbers, (*choice[:which], i, *choice[which + 1 :])])
+            found[own.choice, own.at] = own
 
     # Best first, one class at a time, from where every class is ordinary and from where every class runs high.
     varied: set[tuple[Any, ...]] = set()
@@ -141,20 +153,28 @@ def likeliest_modes(
                 vary(choice, which)
         varied.add(choice)
         if not waiting:
-            best = _distinct(found, options, grid)
+            best = list(dict.fromkeys(own.choice for own in _distinct(list(found.values()), options, grid)))
             # Another class may take the place of some rare sources, though either change alone is hopeless.
             best += [own for choice in best[:_EXCHANGED] for own in _with_fewer(choice, options)]
             if not (waiting := [own for own in best if own not in varied][:1]):
                 break
-    chosen = _distinct(found, options, grid)
-    shares = special.softmax([found[choice][:2] for choice in chosen], axis=0).mean(1) if chosen else []
+    chosen = _distinct(list(found.values()), options, grid)
+    shares = special.softmax([own[:2] for own in chosen], axis=0).mean(1) if chosen else []
     numbers = [
         next((n * part._is_offered for n, part in enumerate(parts, start=1) if part is own.part), 1) for own in classes
     ]
+    peaks = [sum(other.choice == own.choice and other.at < own.at for other in chosen) for own in chosen]
     return [
-        Candidate(*_described(choice, own.at, own.tilt, options, grid, numbers), float(share), math.exp(own.log_rough))
-        for choice, own, share in zip(chosen, map(found.__getitem__, chosen), shares, strict=True)
+        Candidate(*_described(own, options, grid, numbers), float(share), math.exp(own.log_rough), peak)
+        for own, share, peak in zip(chosen, shares, peaks, strict=True)
     ]
+
+
+def _is_peak(logs: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Whether each window, on the last axis, is the best of those alike. Of equals the shortest is."""
+    reach = max(int(np.searchsorted(np.log(time / time[0]), _ALIKE_TIMES)) - 1, 1)
+    padded = np.pad(logs, ((0, 0), (0, 0), (reach, reach)), constant_values=-np.inf)
+    return np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, 2).argmax(3) == reach
 
 
 def _is_at_a_pole(exponents: np.ndarray, tilts: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -238,14 +258,14 @@ class _Traits(NamedTuple):
     time: float
 
 
-def _distinct(found: dict[tuple[int, ...], _Found], options: list[_Options], grid: SearchGrid) -> list[tuple[int, ...]]:
-    """The best choices, less any that has the same causes as a better one and much the same tilt and window."""
-    kept: dict[tuple[int, ...], _Traits] = {}
-    choices, logs = list(found), np.array([own[:2] for own in found.values()])
-    merits = (logs - logs.max(0)).max(1)
+def _distinct(found: list[_Found], options: list[_Options], grid: SearchGrid) -> list[_Found]:
+    """The best, less any that has the same causes as a better one and much the same tilt and window."""
+    kept: dict[_Found, _Traits] = {}
+    logs = np.array([own[:2] for own in found]).reshape(-1, 2)
+    merits = (logs - logs.max(0, initial=-np.inf)).max(1)
     for place in np.lexsort((-logs[:, 0], -merits)).tolist():
-        _, log_rough, at, tilt = found[choice := choices[place]]
-        if merits[place] < -_HOPELESS or log_rough < -1e4 or len(kept) == _MOST_MODES:
+        *_, at, tilt, choice = found[place]
+        if merits[place] < -_HOPELESS or len(kept) == _MOST_MODES:
             break
         listed = [own.listed[i] for own, i in zip(options, choice, strict=True)]
         sets = [usual.states for usual, _, _ in listed]
@@ -257,19 +277,15 @@ def _distinct(found: dict[tuple[int, ...], _Found], options: list[_Options], gri
             if own.causes == causes
             and all(one == other for one, other in zip(own.sets, sets, strict=True) if one and other)
         ]
-        if len(alike) < 3 and not any(tilts < 0.3 and times < 1 for tilts, times in alike):
-            kept[choice] = _Traits(causes, sets, size, time)
+        if len(alike) < 3 and not any(tilts < _ALIKE_TILTS and times < _ALIKE_TIMES for tilts, times in alike):
+            kept[found[place]] = _Traits(causes, sets, size, time)
     return list(kept)
 
 
 def _described(
-    choice: tuple[int, ...],
-    at: int,
-    tilt: int,
-    options: list[_Options],
-    grid: SearchGrid,
-    numbers: list[int],
+    found: _Found, options: list[_Options], grid: SearchGrid, numbers: list[int]
 ) -> tuple[tuple[Allocation, ...], Window, tuple[Cause, ...]]:
+    *_, at, tilt, choice = found
     allocations, causes, high = [], [], []
     window = Window(float(grid.theta[tilt]), float(grid.time[at, 0]), grid.rise)
     for own, i, source in zip(options, choice, numbers, strict=True):

@@ -96,17 +96,9 @@ class Durations:
         log_long = math.log(active) - first.hazard(time)
         ordinary = (active - np.exp(log_long)) * tilt * time - np.exp(log_long)
         usual = [SourceRegime(_ORDINARY, ordinary)]
+        discount = _log_any(active + float(self.flows.arrival_rate) * time)
         for cap in caps_for(later, grid.longest_cap(float(self.flows.rate))):
-            # No flow brings more than the window holds. A pole would otherwise keep every class to a mild tilt.
-            ends = np.minimum(time[:, 0], cap).tolist()
-            logs, means = np.array([later.log_mgf(tilt, end) for end in ends]), list(map(later.mean_up_to, ends))
-            growth = np.expm1(np.minimum(logs, 60)) - tilt * np.c_[means]
-            # Flows that straddle an end of the window bring less, by about their own length.
-            spent = np.maximum(time - first.tilted_mean(tilt, cap), time / 4)
-            log_mgf = ordinary + float(self.flows.arrival_rate) * np.maximum(growth, 0.0) * spent
-            # Flows that are tilted to fill the window are simply long ones.
-            has_room = time >= 2 * np.minimum(later.tilted_mean(tilt, cap), cap)
-            discount = np.where(has_room, _log_any(active + float(self.flows.arrival_rate) * time), NEVER_SO)
+            log_mgf = ordinary + active * _gain_per_flow(first, tilt, cap, time)
             usual.append(SourceRegime(("tilted", cap), log_mgf, log_discount=discount))
         long = SourceRegime(("long",), log_long + tilt * time, Cause(kind="bursts"))
         return Regimes(self.flows, math.inf, usual, [long])
@@ -128,16 +120,37 @@ class Durations:
         usual = np.array([self.flows.arrival_rate, self.flows._mean_active], float)
         # So many more flows are too rare to matter, and each needs a clock.
         most = 1 + (10 * math.sqrt(usual[1]) + 30) / usual[1]
-        usual *= np.exp(np.minimum([own.log_mgf(np.array(tilt), cap) for own in tables], math.log(most)))
+        # No flow brings more than the window holds, and one that arrives in it has on average half of that left.
+        caps = [min(cap, share * window.time) for share in (0.5, 1.0)]
+        logs = [own.log_mgf(np.array(tilt), end) for own, end in zip(tables, caps, strict=True)]
+        usual *= np.exp(np.minimum(logs, math.log(most)))
         # The search counts every long flow in `number`, and the usual law draws some of them by itself.
-        missing = max(number - late - usual[1] * (1 - tables[1].draws(tilt, cap, until=window.time)[0].sum()), 0.0)
+        ended = tables[1].draws(tilt, caps[1], until=window.time)[0].sum()
+        missing = max(number - late - usual[1] * (1 - ended), 0.0)
         usual[1] = max(usual[1], least_present + self.lead(allocation, window) - missing)
         added = np.array([late / (window.wait + window.time * (number > 1)), missing]) * bool(allocation.rare)
         later, first = (
-            own * table.draws(tilt, cap) + more * table.long_draws(window.time, number)
-            for own, more, table in zip(usual, added, tables, strict=True)
+            own * table.draws(tilt, end) + more * table.long_draws(window.time, number)
+            for own, more, table, end in zip(usual, added, tables, caps, strict=True)
         )
         return Expected(usual[0] + added[0], later, usual[1] + added[1], first)
+
+
+def _gain_per_flow(first: LawTable, tilt: np.ndarray, cap: float, time: np.ndarray) -> np.ndarray:
+    """What a tilt s of the durations up to a `cap` adds to the log generating function, beyond s times the mean work.
+
+    It is over the mean number in progress, and leaves out the flows that outlast the window. With R the rest of a flow,
+    those that arrive in the window give s · E[(T − R) e^(sR); R < T], and those at its start E[e^(sR) − 1; R < T].
+    """
+    ends, places = np.unique(np.minimum(time[:, 0], cap), return_inverse=True)
+    logs, means = (
+        np.array([method(tilt, end, kills=True) for end in ends.tolist()])[places]
+        for method in (first.log_mgf, first.tilted_mean)
+    )
+    mgf, end = np.exp(np.minimum(logs, 60)), ends[places, None]
+    within = mgf * (1 + tilt * np.maximum(time - means, 0.0)) - mgf[:, :1] * (1 + tilt * time)
+    capped = np.exp(-first.hazard(end)) - np.exp(-first.hazard(time))
+    return np.maximum(within, 0.0) + capped * (np.expm1(np.minimum(tilt * end, 120)) - tilt * end).clip(0)
 
 
 def _log_any(expected: np.ndarray) -> np.ndarray:
