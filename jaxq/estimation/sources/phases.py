@@ -96,17 +96,21 @@ class Phases(PickledByFields):
             rare.append(
                 SourceRegime(("long", i), throughout[:, i], cause, within=self._uncapped, log_discount=discount)
             )
+        # By Jensen's inequality, no source is burstier than one that keeps its first rate.
+        frozen = np.logaddexp.reduce(
+            np.log(self.shares.clip(1e-300))[:, None, None] + self.rates[:, None, None] * theta * time
+        )
         pauses = sorted(cap for own in itertools.compress(self._later, ~self._is_high) for cap in own.scales)
         pauses = [own for own in pauses if own <= longest][:2]
         for cap, pause, inside in itertools.product(caps, [math.inf, *pauses], [everywhere, *self._sets]):
             name, tilt = ("tilted", cap, pause, inside), self._tilt(cap, pause, inside, theta)
-            log_mgf = np.minimum(tilt.log_cost + tilt.growth * time, theta * self.rates.max() * time)
+            log_mgf = np.minimum(tilt.log_cost + tilt.growth * time, frozen)
             has_room = time >= 2 * max(own for own in (0.0, cap, pause) if own < math.inf)
             if pause == math.inf and self.shares[list(inside)].sum() > 0.5:
-                # The sources that the tilt has not taken hold of count by their mean, as does what the cap leaves out.
-                left_out = theta * (rest_rate - self._capped_rate(cap)) * time * (cap < math.inf)
+                # What the cap leaves out counts by its mean.
+                left_out = theta * (rest_rate - (rate := self._capped_rate(cap))) * time * (cap < math.inf)
                 active = log_mgf + np.log(rest) * (cap < math.inf) + left_out
-                log_mgf = np.logaddexp(active, usual[0].log_mgf + np.log1p(-np.exp(tilt.log_cost.clip(max=-1e-9))))
+                log_mgf = np.logaddexp(active, usual[0].log_mgf + _log_transient(tilt, theta * rate, time))
                 # Just past a sharp bend in Λ, c shows what it costs to get there.
                 log_cost = np.append(tilt.log_cost[1:], tilt.log_cost[-1]).clip(max=0.0)
                 # In a rare class, bursts that are tilted to outlast the window are simply long ones.
@@ -332,6 +336,15 @@ class Phases(PickledByFields):
 def _tilts_of(*source: Any) -> dict[Any, Any]:
     """Like the tables of its laws, a source's tilts do not depend on the link. A design's estimates share them."""
     return {}
+
+
+def _log_transient(tilt: _Tilt, mean_growth: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The other term of E e^(θ · work), over that of the mean work. For exponential on and off periods it is exact.
+
+    It starts at 1 − c, and falls so fast that at first the two terms together grow by the mean rate.
+    """
+    log_cost = tilt.log_cost.clip(max=-1e-9)
+    return np.log(-np.expm1(log_cost)) - np.maximum(tilt.growth - mean_growth, 0.0) / np.expm1(-log_cost) * time
 
 
 def _grows(matrices: np.ndarray) -> np.ndarray:
