@@ -110,7 +110,9 @@ class Phases(PickledByFields):
                 # What the cap leaves out counts by its mean.
                 left_out = theta * (rest_rate - (rate := self._capped_rate(cap))) * time * (cap < math.inf)
                 active = log_mgf + np.log(rest) * (cap < math.inf) + left_out
-                log_mgf = np.logaddexp(active, usual[0].log_mgf + _log_transient(tilt, theta * rate, time))
+                log_share = tilt.log_cost.clip(max=-1e-9)
+                transient = np.log(-np.expm1(log_share)) - np.exp(log_share) * _lag(tilt, theta * rate) * time
+                log_mgf = np.logaddexp(active, usual[0].log_mgf + transient)
                 # Just past a sharp bend in Λ, c shows what it costs to get there.
                 log_cost = np.append(tilt.log_cost[1:], tilt.log_cost[-1]).clip(max=0.0)
                 # In a rare class, bursts that are tilted to outlast the window are simply long ones.
@@ -134,9 +136,11 @@ class Phases(PickledByFields):
         """The sources in the usual regime, in the rare one from the start, and in it later."""
         number, late = allocation.number, allocation.late * bool(allocation.rare)
         span = window.time + window.wait * late / max(number, 1.0)
-        groups = [
-            Group(max(self.count - number, 0.0), *self._behaviour(allocation.usual, window._replace(time=span), number))
-        ]
+        usual, whole = max(self.count - number, 0.0), window._replace(time=span)
+        held = self._share_held(allocation.usual, whole)
+        groups = [Group(usual * held, *self._behaviour(allocation.usual, whole, number))]
+        if held < 1:
+            groups += [Group(usual * (1 - held), *self._behaviour(_ORDINARY, whole, number))]
         if allocation.rare:
             groups += [Group(number - late, *self._behaviour(allocation.rare, window, number), is_under_way=True)]
         if late:
@@ -158,6 +162,15 @@ class Phases(PickledByFields):
             return own._replace(starts=high, draws=np.array([own.draws[0], own.draws[1] * gains[:, None, None]]))
 
         return [own if own.is_under_way or (high - own.starts) @ self.rates <= 0 else raised(own) for own in groups]
+
+    def _share_held(self, name: tuple[Any, ...], window: Window) -> float:
+        """A tilt takes hold of only so many of the sources within a window. The others behave as they would."""
+        if name[0] != "tilted" or not window.theta:
+            return 1.0
+        tilt = self._tilt(*name[1:], np.array([window.theta]))
+        lag = _lag(tilt, window.theta * self._capped_rate(name[1])) * window.time
+        held = float((np.exp(tilt.log_cost.clip(max=0.0)) * -np.expm1(-lag))[0])
+        return 1.0 if (rest := float(np.exp(-lag[0]))) < 1e-3 * held else held / (held + rest)
 
     def _behaviour(self, name: tuple[Any, ...], window: Window, number: float) -> _Behaviour:
         """That of one source that is in the regime from time 0. Most recur in many components."""
@@ -338,13 +351,12 @@ def _tilts_of(*source: Any) -> dict[Any, Any]:
     return {}
 
 
-def _log_transient(tilt: _Tilt, mean_growth: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """The other term of E e^(θ · work), over that of the mean work. For exponential on and off periods it is exact.
+def _lag(tilt: _Tilt, mean_growth: Any) -> np.ndarray:
+    """The δ in E e^(θ · work) ≈ e^(ΛT) · (c + (1 − c) · e^(−δT)). For exponential on and off periods that is exact.
 
-    It starts at 1 − c, and falls so fast that at first the two terms together grow by the mean rate.
+    It is such that at first the whole grows by the mean rate.
     """
-    log_cost = tilt.log_cost.clip(max=-1e-9)
-    return np.log(-np.expm1(log_cost)) - np.maximum(tilt.growth - mean_growth, 0.0) / np.expm1(-log_cost) * time
+    return np.maximum(tilt.growth - mean_growth, 0.0) / -np.expm1(tilt.log_cost.clip(max=-1e-9))
 
 
 def _grows(matrices: np.ndarray) -> np.ndarray:
