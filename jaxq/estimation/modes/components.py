@@ -64,6 +64,9 @@ def _timings(mode: Candidate, leeway: Leeway) -> Iterator[tuple[Any, ...]]:
     elif mode.has_large_jumps and count > 1:
         # Small steps can hold S up until the first of several jumps.
         yield 1.0, *with_late(math.inf, max(leeway.sinking, leeway.shortest))
+    if leeway.has_sunk and mode.has_rare_regime:
+        # Where the rare regimes leave little drift, the other traffic can make S sink while they are under way.
+        yield 0.5, *with_late(0.0, window.time)
     if not mode.has_rare_regime:
         allocations, usual = (
             with_late(math.inf, leeway.sinking) if leeway.has_sunk else with_late(_ALWAYS_LATE, window.time)
