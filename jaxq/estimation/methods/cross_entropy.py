@@ -14,7 +14,8 @@ from jaxq.estimation.run import Run, SavedStep
 from jaxq.kernels.accumulators import TemperedStatistics, WeightMoments
 from jaxq.units import Dimension, shown
 
-_DEFENSIVE_SHARE = 0.2
+# The twist for a deeper stratum is fitted to fewer paths, and one twist can hardly both sink and rise.
+_DEFENSIVE_SHARE, _SHARE_WHEN_SUNK = 0.2, 0.5
 _COMPANION_SHARE = 0.35
 
 _BATCHES = 2
@@ -102,7 +103,7 @@ def tune(
         saved.keep(
             factors=tuned.factors[0], settings=tuned.params[0], pilot=stored_moments(pilot), events_per_path=cost
         )
-    proposal = _defended(problem, tuned, defensive).up_to(barriers.level, barriers.depth)
+    proposal = _defended(problem, barriers, tuned, defensive).up_to(barriers.level, barriers.depth)
     return Stage(barriers, tuned, proposal, pilot, cost)
 
 
@@ -118,7 +119,7 @@ def _refitted(
     number, sums = 0.0, TemperedStatistics()
     for _ in range(rounds):
         steps_before, pilot = run.steps, WeightMoments()
-        proposal = _defended(problem, tuned, defensive) if tuned else defensive
+        proposal = _defended(problem, barriers, tuned, defensive) if tuned else defensive
         for (found,) in sample(problem, [barriers], proposal, _BATCHES, run, sums=[TemperedStatistics()], stats=True):
             pilot, sums = pilot.merge(found.sums.weights), sums.merge(found.sums)
             problem.pilots.setdefault(barriers, []).append(pilot)
@@ -129,8 +130,11 @@ def _refitted(
     return tuned or problem.initial(), pilot, (run.steps - steps_before) / pilot.paths
 
 
-def _defended(problem: TunableProblem, tuned: MixtureProposal, defensive: MixtureProposal) -> MixtureProposal:
+def _defended(
+    problem: TunableProblem, barriers: Barriers, tuned: MixtureProposal, defensive: MixtureProposal
+) -> MixtureProposal:
     if np.any((companions := problem.family.defensive(tuned.params[0])) != tuned.params):
         shared = ((_COMPANION_SHARE / math.sqrt(len(companions)), single(tuned.factors[0], own)) for own in companions)
         tuned = mix((1 - _COMPANION_SHARE, tuned), *shared)
-    return mix((1 - _DEFENSIVE_SHARE, tuned), (_DEFENSIVE_SHARE, defensive))
+    share = _SHARE_WHEN_SUNK if barriers.shallowest > 0 else _DEFENSIVE_SHARE
+    return mix((1 - share, tuned), (share, defensive))

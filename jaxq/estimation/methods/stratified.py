@@ -17,7 +17,9 @@ from jaxq.estimation.proposals.mixture import MixtureProposal, mix
 from jaxq.estimation.queues.problem import Barriers
 from jaxq.kernels.accumulators import WeightMoments
 
-_LEAST_SHARE = 0.02
+_LEAST_SHARE, _MOST_SPREAD = 0.02, 6.0
+# The search can be far too high, and a stratum that holds more of the answer than this shows in its pilot.
+_MOST_UNSEEN = 0.1
 # Under a power tail, a stratum at a few times the level is at most this many times the one before.
 _MOST_GROWTH = 1.2
 
@@ -208,7 +210,8 @@ class HazardTwist(Stratified):
             scales[-2:] = 1 + remainder.previous_ratio / 2, 1 + remainder.last_ratio
         total = sum(scale * stage.pilot.mean for scale, stage in zip(scales, self.stages, strict=True)) or 1.0
         spreads = [
-            scale * _spread(stage) * stage.pilot.mean / total for scale, stage in zip(scales, self.stages, strict=True)
+            max(scale * _spread(stage) * stage.pilot.mean / total, _MOST_SPREAD * self._unseen(stage, total))
+            for scale, stage in zip(scales, self.stages, strict=True)
         ]
         costs = [math.sqrt(stage.steps_per_path) for stage in self.stages]
         effort = sum(spread * cost for spread, cost in zip(spreads, costs, strict=True))
@@ -222,6 +225,17 @@ class HazardTwist(Stratified):
             *((max(count, least), stage.proposal) for count, stage in zip(paths, self.stages, strict=True)),
         )
 
+    def _unseen(self, stage: Stage, total: float) -> float:
+        """The share of the `total` that the modes put in a deeper stratum, and that its pilot did not find.
+
+        A pilot that reads too low would otherwise get too few paths to show it.
+        """
+        level, depth, shallowest = stage.barriers
+        if shallowest <= 0 or depth == math.inf:
+            return 0.0
+        rough = self.problem.roughly_beyond(level, shallowest) - self.problem.roughly_beyond(level, depth)
+        return min(rough / total, _MOST_UNSEEN) - stage.pilot.mean / total
+
 
 def _leanest(proposal: MixtureProposal, rule: StoppingRule) -> MixtureProposal:
     """The largest components, and the first for each mode that matters. Each is paid for at every level."""
@@ -231,4 +245,4 @@ def _leanest(proposal: MixtureProposal, rule: StoppingRule) -> MixtureProposal:
 
 def _spread(stage: Stage) -> float:
     """One path's standard deviation over the mean. Tuning has improved on its last round, hence the ceiling."""
-    return min(max(stage.pilot.relative_error * math.sqrt(stage.pilot.paths), 0.5), 6.0)
+    return min(max(stage.pilot.relative_error * math.sqrt(stage.pilot.paths), 0.5), _MOST_SPREAD)

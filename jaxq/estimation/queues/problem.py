@@ -258,9 +258,13 @@ class TunableProblem(WalkProblem):
             self._modes[rise, scales] = likeliest_modes(self.regimes(grid), grid, scales.drain, self.parts)
         return self._modes[rise, scales]
 
+    def roughly_beyond(self, level: float, depth: float) -> float:
+        """What the paths that sink below `depth` add, by the modes of a rise that much higher."""
+        return sum(mode.rough for mode in self.modes(Barriers(level, math.inf, depth)))
+
     def most_beyond(self, level: float, depth: float) -> float:
-        """Generously, what the paths that sink below `depth` can add, by the modes of a rise that much higher."""
-        return _UNDERRATED * sum(mode.rough for mode in self.modes(Barriers(level, math.inf, depth))) or math.inf
+        """The same, generously."""
+        return _UNDERRATED * self.roughly_beyond(level, depth) or math.inf
 
     def runs_beyond(self, level: float, depth: float) -> float:
         """Roughly, what those paths add through modes that rest on runs."""
