@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from calibration_cases import FAMILIES
+from contests import random_contest
 from harness import CORES
 from random_models import random_case, random_outage, random_pool
 
@@ -92,7 +93,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help="only the cases that have one of these in their name or family")
     parser.add_argument("--random", type=int, help="so many models drawn at random, in place of the listed cases")
-    for name, draw in (("pools", random_pool), ("outages", random_outage)):
+    for name, draw in (("pools", random_pool), ("outages", random_outage), ("contests", random_contest)):
         parser.add_argument(f"--{name}", dest="draw", action="store_const", const=draw, help=f"draw only {name}")
     parser.set_defaults(draw=random_case)
     parser.add_argument("--runs", type=int, default=35, help="for each listed case")

@@ -107,12 +107,11 @@ class Phases(PickledByFields):
             log_mgf = np.minimum(tilt.log_cost + tilt.growth * time, frozen)
             has_room = time >= 2 * max(own for own in (0.0, cap, pause) if own < math.inf)
             if pause == math.inf and self.shares[list(inside)].sum() > 0.5:
-                # What the cap leaves out counts by its mean.
-                left_out = theta * (rest_rate - (rate := self._capped_rate(cap))) * time * (cap < math.inf)
-                active = log_mgf + np.log(rest) * (cap < math.inf) + left_out
-                log_share = tilt.log_cost.clip(max=-1e-9)
-                transient = np.log(-np.expm1(log_share)) - np.exp(log_share) * _lag(tilt, theta * rate) * time
-                log_mgf = np.logaddexp(active, usual[0].log_mgf + transient)
+                # With a cap, bursts that outlast the window are left to the long regimes, and the rest count by mean.
+                growth, log_share = theta * self._capped_rate(cap), tilt.log_cost.clip(max=-1e-9)
+                left_out = usual[0].log_mgf - growth * time if cap < math.inf else 0.0
+                transient = np.log(-np.expm1(log_share)) + (growth - np.exp(log_share) * _lag(tilt, growth)) * time
+                active, log_mgf = log_mgf + left_out, np.logaddexp(log_mgf, transient) + left_out
                 # Just past a sharp bend in Λ, c shows what it costs to get there.
                 log_cost = np.append(tilt.log_cost[1:], tilt.log_cost[-1]).clip(max=0.0)
                 # In a rare class, bursts that are tilted to outlast the window are simply long ones.

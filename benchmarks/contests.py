@@ -1,0 +1,88 @@
+"""Links on which two ways to overflow compete. A sampler that misses either one gives a narrow, low interval.
+
+Among models that are drawn freely one way nearly always prevails. So here the chance of a rare regime is solved for,
+such that it makes up 7% to 90% of the exact answer.
+"""
+
+import contextlib
+import functools
+import math
+
+import numpy as np
+from random_models import Case, Draws
+from scipy import optimize
+
+import jaxq as jq
+
+E = jq.Exponential
+_LOG_CHANCES = math.log(1e-19), math.log(3e-4)
+
+
+def random_contest(seed):
+    draws = Draws(seed)
+    kind, is_finite = draws.pick(*_KINDS), draws.pick(True, True, False)
+    while True:
+        with contextlib.suppress(jq.InputError):
+            if found := _solved(_question(draws, kind, is_finite), 1 + draws.log(0.08, 8)):
+                return found
+
+
+def _question(draws, kind, is_finite):
+    """As a function of the log of the chance. One or two long bursts leave the usual traffic about enough capacity."""
+    count, off, long = draws.pick(3, 6, 40) if kind is _rare_class else 6, draws.log(2, 30), draws.log(8, 2000)
+    mean, bursts, level = count / (1 + off), draws.pick(1, 2), draws.log(3, 40)
+    capacity = mean + bursts * off / (1 + off) + draws.random.uniform(-0.3, 0.6) * draws.pick(0.3, 1)
+    if count > 6:
+        capacity, level = mean + 1 + math.sqrt(mean) * draws.random.uniform(2, 6), level / 2
+    rate, short = (capacity - mean) * draws.random.uniform(0.5, 1.4) / bursts, draws.log(0.1, 3)
+    traffic = functools.partial(kind, jq.OnOff(E(mean=1), E(mean=off), 1, count), short, long, rate)
+    buffer, measure = (level, draws.pick(jq.Loss(), jq.Loss(), jq.Full())) if is_finite else (math.inf, jq.Tail(level))
+    return lambda log_chance: (jq.FluidQueue(traffic(math.exp(log_chance)), capacity, buffer), measure)
+
+
+def _solved(question, factor):
+    """With the chance at which the answer is `factor` times that with no rare regime."""
+    least, most = (jq.exact(*question(end)).value for end in _LOG_CHANCES)
+    if not 1e-13 < least < min(1e-5, most / factor):
+        return None
+    found = optimize.brentq(
+        lambda log_chance: math.log(jq.exact(*question(log_chance)).value / least / factor), *_LOG_CHANCES, xtol=0.1
+    )
+    answer = jq.exact(*question(found))
+    return Case(*question(found), answer.value) if answer.reliable else None
+
+
+def _seldom(usual, chance, rare):
+    return jq.Mixture(weights=[1 - chance, chance], components=[E(mean=usual), E(mean=rare)])
+
+
+def _long_bursts(usual, short, long, rate, chance):
+    return jq.OnOff(_seldom(1, chance, long), usual.off, 1, usual.count)
+
+
+def _long_flows(usual, short, long, rate, chance):
+    return jq.Flows(float(usual.mean_rate), _seldom(1, chance, long), 1)
+
+
+def _rare_class(usual, short, long, rate, chance):
+    return usual + jq.OnOff(E(mean=long), E(mean=1 / chance), rate, 2)
+
+
+def _rare_flows(usual, short, long, rate, chance):
+    return usual + jq.Flows(chance, E(mean=long), rate)
+
+
+def _second_class(usual, short, long, rate, chance):
+    return usual + jq.OnOff(_seldom(short, chance, long), E(mean=30 * short), rate, 2)
+
+
+def _trains(usual, short, long, rate, chance):
+    return usual + jq.OnOff(E(mean=short), _seldom(short, short / long, 1 / chance), 2 * rate)
+
+
+def _storm(usual, short, long, rate, chance):
+    moves = np.array([[0, 0.1 / short, 0], [1 / short, 0, chance], [1 / long, 0, 0]])
+    return usual + jq.MarkovFluid(generator=moves - np.diag(moves.sum(1)), rates=[0, rate / 2, rate])
+
+
+_KINDS = _long_bursts, _long_flows, _rare_class, _rare_flows, _second_class, _trains, _storm
