@@ -1,8 +1,4 @@
-"""The regimes of sources that move through phases: on/off sources, and semi-Markov ones.
-
-Under a tilt θ a length in phase i is tilted by θ · rateᵢ − Λ, where Λ makes the Perron root of the tilted transitions
-1. Then E e^(θ · work) grows like c · e^(ΛT), and c is what it costs to be in that state of things at time 0.
-"""
+"""The regimes of sources that move through phases: on/off sources, and semi-Markov ones."""
 
 import dataclasses
 import functools
@@ -13,36 +9,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxq.estimation.modes.laws import Draws, LawTable, table_of
+from jaxq.estimation.modes.laws import Draws
 from jaxq.estimation.modes.regimes import NEVER_SO, Allocation, Regimes, SearchGrid, SourceRegime, Window, caps_for
-from jaxq.estimation.modes.search import TILT_STEP
+from jaxq.estimation.sources.phase_tilts import PhaseTilts, tilts_of
 from jaxq.kernels.twist import BINS
 from jaxq.model import Cause, Distribution
 from jaxq.numerics.chains import metastable_sets
 from jaxq.packing import PickledByFields
 
-_HALVINGS = 44
 _COMMON = 0.02
 # The tilt is the usual regime only if it holds this share of the sources.
 _LOG_ACTIVE = math.log(0.3)
 _ORDINARY, _ASLEEP = ("ordinary",), ("asleep",)
 # The starts, draws and moves of a `Group`.
 _Behaviour = tuple[np.ndarray, np.ndarray, np.ndarray]
-
-
-class _Tilt(NamedTuple):
-    """For each θ: Λ, log c, and each phase's tilt, chance at the start, visits in a unit of time, and moves.
-
-    `longest` is the largest mean length of a phase above the mean rate.
-    """
-
-    growth: np.ndarray
-    log_cost: np.ndarray
-    tilts: np.ndarray
-    starts: np.ndarray
-    visits: np.ndarray
-    moves: np.ndarray
-    longest: np.ndarray
 
 
 class Group(NamedTuple):
@@ -66,11 +46,7 @@ def pooled(groups: Sequence[Group]) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Phases(PickledByFields):
-    """`count` sources of one `part` of the traffic. `shares` are those of its time.
-
-    A tilted regime is named by a cap on the lengths of the phases above the mean rate, beyond which they are favoured
-    no further; a cap on the others, which ends the regime; and the phases that it keeps to.
-    """
+    """`count` sources of one `part` of the traffic. `shares` are those of its time."""
 
     part: Any
     count: float
@@ -81,15 +57,16 @@ class Phases(PickledByFields):
 
     def regimes(self, grid: SearchGrid) -> Regimes:
         time, theta, longest = grid.time, grid.theta, grid.time[-1, 0] / 2
-        stays = self.shares * np.exp(-np.hstack([own.hazard(time) for own in self._first]))
+        stays = self.shares * np.exp(-np.hstack([own.hazard(time) for own in self._tilts.first]))
         throughout = np.log(np.maximum(stays, 1e-300))[..., None] + (self.rates[:, None] * theta) * time[..., None]
-        high_share, outlasting = self.shares[self._is_high].sum(), stays[:, self._is_high].sum(1, keepdims=True)
+        is_high = self._tilts.is_high
+        high_share, outlasting = self.shares[is_high].sum(), stays[:, is_high].sum(1, keepdims=True)
         rest = np.maximum(1 - outlasting, 1e-12)
-        rest_rate = ((self.shares - stays * self._is_high) @ self.rates)[:, None] / rest
+        rest_rate = ((self.shares - stays * is_high) @ self.rates)[:, None] / rest
         usual = [SourceRegime(_ORDINARY, np.log(rest) + theta * rest_rate * time)]
         everywhere, caps = tuple(range(len(self.rates))), self._caps(grid.longest_cap(float(np.ptp(self.rates))))
         rare = []
-        for i in np.flatnonzero(self._is_high).tolist():
+        for i in np.flatnonzero(is_high).tolist():
             # A common phase of one scale is not drawn out over a long window: that is the work of the tilt.
             is_tilt = math.inf in caps and self.shares[i] > _COMMON and stays[:, i : i + 1] < self.shares[i] / 5
             cause, discount = Cause(kind="bursts", states=self._named([i])), np.where(is_tilt, NEVER_SO, 0.0)
@@ -97,20 +74,19 @@ class Phases(PickledByFields):
                 SourceRegime(("long", i), throughout[:, i], cause, within=self._uncapped, log_discount=discount)
             )
         # By Jensen's inequality, no source is burstier than one that keeps its first rate.
-        frozen = np.logaddexp.reduce(
-            np.log(self.shares.clip(1e-300))[:, None, None] + self.rates[:, None, None] * theta * time
-        )
-        pauses = sorted(cap for own in itertools.compress(self._later, ~self._is_high) for cap in own.scales)
+        log_shares = np.log(self.shares.clip(1e-300))[:, None, None]
+        frozen = np.logaddexp.reduce(log_shares + self.rates[:, None, None] * theta * time)
+        pauses = sorted(cap for own in itertools.compress(self._tilts.later, ~is_high) for cap in own.scales)
         pauses = [own for own in pauses if own <= longest][:2]
         for cap, pause, inside in itertools.product(caps, [math.inf, *pauses], [everywhere, *self._sets]):
-            name, tilt = ("tilted", cap, pause, inside), self._tilt(cap, pause, inside, theta)
+            name, tilt = ("tilted", cap, pause, inside), self._tilts.at(cap, pause, inside, theta)
             log_mgf = np.minimum(tilt.log_cost + tilt.growth * time, frozen)
             has_room = time >= 2 * max(own for own in (0.0, cap, pause) if own < math.inf)
             if pause == math.inf and self.shares[list(inside)].sum() > 0.5:
                 # With a cap, bursts that outlast the window are left to the long regimes, and the rest count by mean.
-                growth, log_share = theta * self._capped_rate(cap), tilt.log_cost.clip(max=-1e-9)
+                growth, log_share = theta * self._tilts.capped_rate(cap), tilt.log_cost.clip(max=-1e-9)
                 left_out = usual[0].log_mgf - growth * time if cap < math.inf else 0.0
-                transient = np.log(-np.expm1(log_share)) + (growth - np.exp(log_share) * _lag(tilt, growth)) * time
+                transient = np.log(-np.expm1(log_share)) + (growth - np.exp(log_share) * tilt.lag(growth)) * time
                 active, log_mgf = log_mgf + left_out, np.logaddexp(log_mgf, transient) + left_out
                 # Just past a sharp bend in Λ, c shows what it costs to get there.
                 log_cost = np.append(tilt.log_cost[1:], tilt.log_cost[-1]).clip(max=0.0)
@@ -166,8 +142,9 @@ class Phases(PickledByFields):
         """A tilt takes hold of only so many of the sources within a window. The others behave as they would."""
         if name[0] != "tilted" or not window.theta:
             return 1.0
-        tilt = self._tilt(*name[1:], np.array([window.theta]))
-        lag = _lag(tilt, window.theta * self._capped_rate(name[1])) * window.time
+        _, cap, pause, inside = name
+        tilt = self._tilts.at(cap, pause, inside, np.array([window.theta]))
+        lag = tilt.lag(window.theta * self._tilts.capped_rate(cap)) * window.time
         held = float((np.exp(tilt.log_cost.clip(max=0.0)) * -np.expm1(-lag))[0])
         return 1.0 if (rest := float(np.exp(-lag[0]))) < 1e-3 * held else held / (held + rest)
 
@@ -181,27 +158,27 @@ class Phases(PickledByFields):
         return starts.copy(), draws.copy(), moves.copy()
 
     def _from_the_start(self, name: tuple[Any, ...], window: Window, number: float) -> _Behaviour:
-        time = window.time
+        time, later_and_first = window.time, (self._tilts.later, self._tilts.first)
         if name[0] == "long":
             return self._long(name[1], window, number)
         if name == _ASLEEP:
-            return self._staying(self._sleep, self._first[self._sleep].draws(until=time) * [[0], [1]])
+            return self._staying(self._sleep, self._tilts.first[self._sleep].draws(until=time) * [[0], [1]])
         if name == _ORDINARY:
             starts, visits, moves = self.shares, time * self._visits, self.moves
-            draws = np.array([[own.draws(until=time) for own in tables] for tables in (self._later, self._first)])
+            draws = np.array([[own.draws(until=time) for own in tables] for tables in later_and_first])
         else:
             _, cap, pause, inside = name
             _, _, tilts, starts, visits, moves, _ = (
-                own[0] for own in self._tilt(cap, pause, inside, np.array([window.theta]))
+                own[0] for own in self._tilts.at(cap, pause, inside, np.array([window.theta]))
             )
-            limits, visits = self._limits(cap, pause), time * visits
+            limits, visits = self._tilts.limits(cap, pause), time * visits
             draws = np.array(
                 [
                     [
                         own.draws(tilt, **limit, until=time)
                         for own, tilt, limit in zip(tables, tilts, limits, strict=True)
                     ]
-                    for tables in (self._later, self._first)
+                    for tables in later_and_first
                 ]
             )
         return starts, draws * np.array([visits, starts])[..., None, None], visits[:, None] * moves
@@ -213,12 +190,12 @@ class Phases(PickledByFields):
 
     def _long(self, phase: int, window: Window, number: float) -> _Behaviour:
         """With a light tail two bursts cost no more than one, so a brief pause may break it, as under a tilt."""
-        starts, draws, moves = self._staying(phase, self._first[phase].long_draws(window.time, number))
+        starts, draws, moves = self._staying(phase, self._tilts.first[phase].long_draws(window.time, number))
         if math.inf not in self._caps(math.inf):
             return starts, draws, moves
         # The tilt is the cost of a little more work, and the search finds none where the bursts do it all.
-        theta = max(window.theta, number * self._first[phase].hazard(window.time) / window.rise)
-        if self._tilt(*self._uncapped[1:], np.array([theta])).longest > window.time:
+        theta = max(window.theta, number * self._tilts.first[phase].hazard(window.time) / window.rise)
+        if self._tilts.at(*self._uncapped[1:], np.array([theta])).longest > window.time:
             _, paused, moves = self._behaviour(self._uncapped, window._replace(theta=theta), number)
             draws[0] = paused[0]
             draws[1, phase, 0] += paused[1, phase, 0]
@@ -230,73 +207,18 @@ class Phases(PickledByFields):
         entries, own_draws, own_moves = self._behaviour(name, window, number)
         draws[1] = [
             share * own.draws_between(0.0, max(own.hazard(window.wait), 1e-25))
-            for share, own in zip(starts, self._first, strict=True)
+            for share, own in zip(starts, self._tilts.first, strict=True)
         ]
         if name[0] == "long":
-            own_draws[0, name[1]] = self._later[name[1]].long_draws(window.time, number)
+            own_draws[0, name[1]] = self._tilts.later[name[1]].long_draws(window.time, number)
         draws[0] += own_draws[0]
         into = self._visits[:, None] * self.moves * (entries > 0) * (entries == 0)[:, None]
         return starts, draws, moves + own_moves + into / max(into.sum(), 1e-300)
 
-    def _tilt(self, cap: float, pause: float, inside: tuple[int, ...], theta: np.ndarray) -> _Tilt:
-        """It is solved for a wide stretch of the lattice of tilts at once, which other levels then share."""
-        places = np.round(np.log(np.maximum(theta, 1e-300)) / math.log(TILT_STEP)).astype(int)
-        first, found = self._solved.get((cap, pause, inside), (0, None))
-        wanted = places[theta > 0]
-        if found is None or np.any((wanted <= first) | (wanted >= first + len(found.growth))):
-            first, last = (wanted.min() - 50, wanted.max() + 20) if wanted.size else (0, 2)
-            found = self._solve(cap, pause, inside, np.append(0.0, TILT_STEP ** np.arange(first + 1.0, last)))
-            self._solved[cap, pause, inside] = first, found
-        rows = np.where(theta > 0, places - first, 0)
-        return _Tilt(*(own[rows] for own in found))
-
-    def _solve(self, cap: float, pause: float, inside: tuple[int, ...], theta: np.ndarray) -> _Tilt:
-        limits, is_inside = self._limits(cap, pause), np.isin(np.arange(len(self.rates)), inside)
-        moves = self.moves * is_inside * is_inside[:, None]
-
-        def each(method: Any, tables: list[LawTable], tilts: np.ndarray) -> np.ndarray:
-            return np.column_stack([method(own, tilts[:, i], **limits[i]) for i, own in enumerate(tables)])
-
-        def matrix(growth: np.ndarray) -> np.ndarray:
-            logs = each(LawTable.log_mgf, self._later, theta[:, None] * self.rates - growth[:, None])
-            return np.exp(np.clip(logs, -100, 100))[..., None] * moves
-
-        shortest = min(own.mean_up_to(pause) for own in self._later)
-        low, high = theta * self.rates.min() - 50 / shortest, theta * self.rates.max()
-        for _ in range(_HALVINGS):
-            is_low = _grows(matrix(middle := (low + high) / 2))
-            low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
-        tilts, tilted = theta[:, None] * self.rates - high[:, None], matrix(high)
-        right, left = _perron_vector(tilted), _perron_vector(tilted.swapaxes(1, 2))
-        onward, means = right @ moves.T, each(LawTable.tilted_mean, self._later, tilts)
-        first = np.exp(np.clip(each(LawTable.log_mgf, self._first, tilts), -100, 100)) * is_inside
-        starts, visits = self.shares * first * onward + 1e-300, left * right + 1e-300
-        cycle = (visits * means).sum(1, keepdims=True)
-        cost = starts.sum(1) * (left * first * self._means).sum(1) / cycle[:, 0]
-        chances = moves * right[:, None] / (onward[..., None] + 1e-300)
-        return _Tilt(
-            high,
-            np.log(np.clip(cost, 1e-300, 2.0)),
-            tilts,
-            starts / starts.sum(1, keepdims=True),
-            visits / cycle,
-            chances,
-            means[:, self._is_high].max(1),
-        )
-
-    def _limits(self, cap: float, pause: float) -> list[dict[str, Any]]:
-        return [{"cap": cap, "kills": False} if own else {"cap": pause, "kills": True} for own in self._is_high]
-
     def _caps(self, longest: float) -> list[float]:
-        each = [caps_for(own, longest) for own in itertools.compress(self._later, self._is_high)]
+        each = [caps_for(own, longest) for own in itertools.compress(self._tilts.later, self._tilts.is_high)]
         caps = sorted({cap for own in each for cap in own if cap < math.inf})[:5]
         return caps + [math.inf] * all(math.inf in own for own in each)
-
-    def _capped_rate(self, cap: float) -> float:
-        times = self._visits * [
-            own.mean_up_to(cap if high else math.inf) for own, high in zip(self._later, self._is_high, strict=True)
-        ]
-        return float(times @ self.rates / times.sum())
 
     def _named(self, phases: Sequence[int]) -> tuple[int, ...]:
         """Two phases are just on and off."""
@@ -307,67 +229,22 @@ class Phases(PickledByFields):
         return "tilted", math.inf, math.inf, tuple(range(len(self.rates)))
 
     @functools.cached_property
-    def _solved(self) -> dict[Any, Any]:
-        return _tilts_of(tuple(self.laws), *(own.tobytes() for own in (self.rates, self.moves, self.shares)))
+    def _tilts(self) -> PhaseTilts:
+        return tilts_of(self.laws, self.rates, self.moves, self.shares)
 
     @functools.cached_property
     def _behaviours(self) -> dict[Any, _Behaviour]:
         return {}
 
     @functools.cached_property
-    def _later(self) -> list[LawTable]:
-        return [table_of(law) for law in self.laws]
-
-    @functools.cached_property
-    def _first(self) -> list[LawTable]:
-        return [table_of(law, True) for law in self.laws]
-
-    @functools.cached_property
-    def _means(self) -> np.ndarray:
-        return np.array([law.mean for law in self.laws], float)
-
-    @functools.cached_property
     def _visits(self) -> np.ndarray:
-        return self.shares / self._means
-
-    @functools.cached_property
-    def _is_high(self) -> np.ndarray:
-        return self.rates > self.shares @ self.rates
+        return self.shares / self._tilts.means
 
     @functools.cached_property
     def _sleep(self) -> int:
-        return int(np.argmax(self.shares * ~self._is_high))
+        return int(np.argmax(self.shares * ~self._tilts.is_high))
 
     @functools.cached_property
     def _sets(self) -> list[tuple[int, ...]]:
         sets = metastable_sets(self.moves, self._visits) if len(self.rates) > 2 else []
         return [own for own in sets if len(own) > 1][:3]
-
-
-@functools.lru_cache(maxsize=64)
-def _tilts_of(*source: Any) -> dict[Any, Any]:
-    """Like the tables of its laws, a source's tilts do not depend on the link. A design's estimates share them."""
-    return {}
-
-
-def _lag(tilt: _Tilt, mean_growth: Any) -> np.ndarray:
-    """The δ in E e^(θ · work) ≈ e^(ΛT) · (c + (1 − c) · e^(−δT)). For exponential on and off periods that is exact.
-
-    It is such that at first the whole grows by the mean rate.
-    """
-    return np.maximum(tilt.growth - mean_growth, 0.0) / -np.expm1(tilt.log_cost.clip(max=-1e-9))
-
-
-def _grows(matrices: np.ndarray) -> np.ndarray:
-    """Whether each Perron root is at least 1. States are censored out one by one, which never subtracts but from 1."""
-    grows = np.zeros(len(matrices), bool)
-    while matrices.shape[1]:
-        grows |= (loop := matrices[:, -1, -1]) >= 1
-        through = matrices[:, :-1, -1:] * matrices[:, -1:, :-1] / np.maximum(1 - loop, 1e-16)[:, None, None]
-        matrices = np.minimum(matrices[:, :-1, :-1] + through, 1e100)
-    return grows
-
-
-def _perron_vector(matrices: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eig(matrices)
-    return np.abs(vectors[np.arange(len(values)), :, values.real.argmax(1)])
