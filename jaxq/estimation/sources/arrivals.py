@@ -147,8 +147,10 @@ def _gain_per_flow(first: LawTable, tilt: np.ndarray, cap: float, time: np.ndarr
         np.array([method(tilt, end, kills=True) for end in ends.tolist()])[places]
         for method in (first.log_mgf, first.tilted_mean)
     )
+    # From the same table as the tilted masses, so that the gain vanishes with the tilt.
+    ended = np.exp([first.log_mgf(np.zeros(1), end, kills=True) for end in ends.tolist()])[places]
     mgf, end = np.exp(np.minimum(logs, 60)), ends[places, None]
-    within = mgf * (1 + tilt * np.maximum(time - means, 0.0)) - mgf[:, :1] * (1 + tilt * time)
+    within = mgf * (1 + tilt * np.maximum(time - means, 0.0)) - ended * (1 + tilt * time)
     capped = np.exp(-first.hazard(end)) - np.exp(-first.hazard(time))
     return np.maximum(within, 0.0) + capped * (np.expm1(np.minimum(tilt * end, 120)) - tilt * end).clip(0)
 
