@@ -6,7 +6,7 @@ import pytest
 from helpers import CYCLE, assert_agrees, near, pareto_flows, pareto_sources, relative_half_width, sampled
 
 import jaxq as jq
-from jaxq.estimation.sources import bursts as streams
+from jaxq.estimation.sources import flows as streams
 
 
 @pytest.mark.slow

@@ -25,7 +25,7 @@ from jaxq.estimation.queues.lindley_runner import LindleyRunner, lindley_ties
 from jaxq.estimation.queues.link import LinkSpec
 from jaxq.estimation.queues.problem import Barriers, Row, Ties, Tilt, TunableProblem, WalkProblem
 from jaxq.estimation.queues.runner import Runner
-from jaxq.estimation.sources.arrivals import Sizes
+from jaxq.estimation.sources.regimes.arrivals import Sizes
 from jaxq.estimation.sources.small_jumps import Steps, with_noise
 from jaxq.kernels.devices import local_numbers
 from jaxq.kernels.loop import Batch

@@ -13,8 +13,8 @@ from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, Windo
 from jaxq.estimation.proposals.counts import BiasedCount
 from jaxq.estimation.proposals.family import fitted_rates
 from jaxq.estimation.queues.problem import Row
-from jaxq.estimation.sources.arrivals import Durations
 from jaxq.estimation.sources.base import Component, Setting, SourceSpec, later_then_first, traced_samplers
+from jaxq.estimation.sources.regimes.arrivals import Durations
 from jaxq.kernels.sources.flows import FlowWalk, flow_walk
 from jaxq.kernels.walk import Walk
 from jaxq.model import Flows

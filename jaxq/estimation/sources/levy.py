@@ -12,9 +12,9 @@ from jaxq.estimation.modes.laws import factors_for, table_of
 from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, SourceRegime, Window
 from jaxq.estimation.proposals.family import PSEUDO_PATHS, ProposalFamily, fitted_rates
 from jaxq.estimation.queues.problem import Row
-from jaxq.estimation.sources.arrivals import Sizes
 from jaxq.estimation.sources.base import Component, Setting, SourceSpec, later_then_first, traced_samplers
 from jaxq.estimation.sources.jump_diffusion import as_jump_diffusion
+from jaxq.estimation.sources.regimes.arrivals import Sizes
 from jaxq.kernels.sources.poisson import PoissonWalk, poisson_walk
 from jaxq.kernels.twist import BINS
 from jaxq.model import Jumps, Traffic

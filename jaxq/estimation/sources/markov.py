@@ -12,7 +12,7 @@ from scipy import special
 from jaxq.estimation.modes.regimes import NEVER_SO, Allocation, Regimes, SearchGrid, SourceRegime, Window
 from jaxq.estimation.proposals.family import PSEUDO_PATHS
 from jaxq.estimation.sources.base import SURE, Component, Setting, SourceSpec
-from jaxq.estimation.sources.chains import TILTS_A_SET, KeptSet, entry_pace, kept_sets, set_count, set_tilts
+from jaxq.estimation.sources.regimes.chains import TILTS_A_SET, KeptSet, entry_pace, kept_sets, set_count, set_tilts
 from jaxq.kernels.sampler import choice_knots
 from jaxq.kernels.sources.markov import MarkovWalk, SetTilts, TiltGrid, markov_walk
 from jaxq.kernels.twist import BINS

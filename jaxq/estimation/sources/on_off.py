@@ -17,7 +17,7 @@ from jaxq.estimation.proposals.counts import BiasedCount
 from jaxq.estimation.proposals.family import PSEUDO_PATHS
 from jaxq.estimation.queues.problem import Row
 from jaxq.estimation.sources.base import SURE, Component, Setting, SourceSpec, later_then_first, traced_samplers
-from jaxq.estimation.sources.phases import Group, Phases, pooled
+from jaxq.estimation.sources.regimes.phases import Group, Phases, pooled
 from jaxq.kernels.sources.counts import NO_THRESHOLD
 from jaxq.kernels.sources.on_off import OnOffWalk, on_off_walk
 from jaxq.model import OnOff

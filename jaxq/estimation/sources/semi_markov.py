@@ -15,7 +15,7 @@ from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, Windo
 from jaxq.estimation.proposals.family import PSEUDO_PATHS
 from jaxq.estimation.queues.problem import Row
 from jaxq.estimation.sources.base import SURE, Component, Setting, SourceSpec, later_then_first, traced_samplers
-from jaxq.estimation.sources.phases import Phases, pooled
+from jaxq.estimation.sources.regimes.phases import Phases, pooled
 from jaxq.kernels.sampler import choice_knots
 from jaxq.kernels.sources.semi_markov import SemiMarkovWalk, semi_markov_walk
 from jaxq.model import Exponential

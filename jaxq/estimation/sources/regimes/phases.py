@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxq.estimation.modes.laws import Draws
 from jaxq.estimation.modes.regimes import NEVER_SO, Allocation, Regimes, SearchGrid, SourceRegime, Window, caps_for
-from jaxq.estimation.sources.phase_tilts import PhaseTilts, tilts_of
+from jaxq.estimation.sources.regimes.phase_tilts import PhaseTilts, tilts_of
 from jaxq.kernels.twist import BINS
 from jaxq.model import Cause, Distribution
 from jaxq.numerics.chains import metastable_sets
