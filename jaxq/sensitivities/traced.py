@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxq.asymptotics.surrogate import SURROGATES, surrogate_for, tail_formula
 from jaxq.estimation.methods.base import Plan
 from jaxq.estimation.methods.remainder import Remainder, StratifiedMoments, depth_ratios, disagreement
-from jaxq.estimation.methods.stopping import LEAST_EFFECTIVE_NUMBER
+from jaxq.estimation.methods.stopping import LEAST_EFFECTIVE_NUMBER, WORST_TAIL_INDEX
 from jaxq.estimation.proposals.mixture import MixtureProposal
 from jaxq.estimation.queues.problem import Ties
 from jaxq.kernels import loop, weighing
@@ -31,6 +31,8 @@ from jaxq.sensitivities.parameters import Question
 _start, _advance, _outcome = map(inspect.unwrap, (loop.start, loop.advance, weighing.outcome))
 # A formula's change, in logs, is commonly off by up to this share.
 _FORMULA_SLACK = 0.5
+# Tuning has checked weights of its own spread, so their tail is doubted only beyond this many times that.
+_CHECKED_GROWTH = 2.0
 
 
 @dataclasses.dataclass(eq=False)
@@ -144,4 +146,5 @@ class TracedSampler:
         measured, expected = log_value - math.log(self.value), self._formula(*question) - self._log_formula
         unseen = jnp.nan_to_num(expected - measured - _FORMULA_SLACK * jnp.abs(measured), posinf=0.0)
         error = jnp.hypot(error, jnp.expm1(jnp.maximum(unseen, 0.0)))
-        return jnp.where(total.effective_number >= LEAST_EFFECTIVE_NUMBER, error, jnp.inf)
+        is_heavy = (growth > _CHECKED_GROWTH) & (total.tail_index > WORST_TAIL_INDEX)
+        return jnp.where((total.effective_number >= LEAST_EFFECTIVE_NUMBER) & ~is_heavy, error, jnp.inf)

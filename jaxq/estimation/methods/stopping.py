@@ -22,7 +22,7 @@ _FIRST_BATCHES = 4
 # A coarse twist can hide rare, large weights, and only more paths show them. So many take a few tenths of a second.
 _CHEAP_STEPS, _CHEAP_BATCHES = 5e6, 24
 LEAST_EFFECTIVE_NUMBER = 100
-_WORST_TAIL_INDEX = 0.7
+WORST_TAIL_INDEX = 0.7
 # An interval leaves room for this many times the rough odds of the modes that were not sampled.
 _UNSEEN = 10.0
 _STORED = ("batches", "unfinished", "lagging")
@@ -163,7 +163,7 @@ def doubts(moments: WeightMoments, relative_error: float) -> list[str]:
     if (share := moments.largest_share) > relative_error / 2:
         return [f"One path carries {share:.1%} of the estimate, so the interval may be too narrow."]
     # A mixture's weights come in clusters, which can look like a heavy tail. That matters only if they are large.
-    if share > relative_error / 5 and (index := moments.tail_index) > _WORST_TAIL_INDEX:
+    if share > relative_error / 5 and (index := moments.tail_index) > WORST_TAIL_INDEX:
         return [f"The weights have a heavy tail (Pareto index {index:.2f}), so the estimate may be too low."]
     return []
 
