@@ -48,3 +48,12 @@ def test_sums_are_those_of_all_the_paths_at_once(summed, x64):
 def test_nothing_seen_is_no_evidence():
     moments = WeightMoments().add(Hits(100, np.empty(0)))
     assert (moments.mean, moments.effective_number, moments.relative_error, moments.std_error) == (0, 0, np.inf, 0)
+
+
+def test_a_stratum_that_rests_on_few_paths_widens_the_error():
+    """The same weights, with the five largest in the first stratum or alone in the last."""
+    logs, empty = np.log(np.repeat([1.0, 20.0], [3900, 5])), StratifiedMoments(Remainder(np.inf, -0.5, 0, 0, 0, 0))
+    among, apart = (empty.add(Hits(10_000, logs, np.repeat([0.0, low], [3900, 5]))) for low in (0.0, -1.0))
+    assert among.relative_error == near(among.total.relative_error, rel=0.01)
+    sampling = np.hypot(apart.total.relative_error, apart.remainder_error)
+    assert apart.relative_error == near(np.hypot(sampling, 3 * 20 / 4000))

@@ -25,6 +25,8 @@ LARGEST_RATIO = 1e3
 _COMMON_ERROR = 0.2
 # What runs add is known only roughly, and to leave it out errs on one side. So it counts this many times.
 _RUNS_MARGIN = 3.0
+# A stratum with few effective paths has seen few large weights, and by the rule of three may lack so many.
+_UNSEEN_IN_A_STRATUM = 3.0
 
 
 class Remainder(NamedTuple):
@@ -187,7 +189,16 @@ class StratifiedMoments(NamedTuple):
     @property
     def relative_error(self) -> float:
         """Sampling and remainder together."""
-        return math.hypot(self.total.relative_error, self.remainder_error)
+        return math.hypot(self.total.relative_error, self.remainder_error, self._skew_error)
+
+    @property
+    def _skew_error(self) -> float:
+        """Among the many even weights of the first stratum, the total does not show how few a deeper one rests on."""
+        if not (self.remainder and self.total.mean):
+            return 0.0
+        pairs = (self.previous, 1.0), (self.last, 1 + self.remainder.last_ratio)
+        one_path = max(scale * own.mean / max(own.effective_number, 1.0) for own, scale in pairs)
+        return _UNSEEN_IN_A_STRATUM * one_path / self.total.mean
 
     @property
     def remainder_error(self) -> float:
