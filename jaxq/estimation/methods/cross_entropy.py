@@ -14,7 +14,8 @@ from jaxq.estimation.run import Run, SavedStep
 from jaxq.kernels.accumulators import TemperedStatistics, WeightMoments
 from jaxq.units import Dimension, shown
 
-# The twist for a deeper stratum is fitted to fewer paths, and one twist can hardly both sink and rise.
+# The twist for a deeper stratum is fitted to fewer paths, and one twist can hardly both sink and rise. Tuning keeps to
+# the smaller share, since tempered weights draw the fit towards whatever drew the paths.
 _DEFENSIVE_SHARE, _SHARE_WHEN_SUNK = 0.2, 0.5
 _COMPANION_SHARE = 0.35
 
@@ -103,7 +104,8 @@ def tune(
         saved.keep(
             factors=tuned.factors[0], settings=tuned.params[0], pilot=stored_moments(pilot), events_per_path=cost
         )
-    proposal = _defended(problem, barriers, tuned, defensive).up_to(barriers.level, barriers.depth)
+    share = _SHARE_WHEN_SUNK if barriers.shallowest > 0 else _DEFENSIVE_SHARE
+    proposal = _defended(problem, tuned, defensive, share).up_to(barriers.level, barriers.depth)
     return Stage(barriers, tuned, proposal, pilot, cost)
 
 
@@ -119,7 +121,7 @@ def _refitted(
     number, sums = 0.0, TemperedStatistics()
     for _ in range(rounds):
         steps_before, pilot = run.steps, WeightMoments()
-        proposal = _defended(problem, barriers, tuned, defensive) if tuned else defensive
+        proposal = _defended(problem, tuned, defensive, _DEFENSIVE_SHARE) if tuned else defensive
         for (found,) in sample(problem, [barriers], proposal, _BATCHES, run, sums=[TemperedStatistics()], stats=True):
             pilot, sums = pilot.merge(found.sums.weights), sums.merge(found.sums)
             problem.pilots.setdefault(barriers, []).append(pilot)
@@ -131,10 +133,9 @@ def _refitted(
 
 
 def _defended(
-    problem: TunableProblem, barriers: Barriers, tuned: MixtureProposal, defensive: MixtureProposal
+    problem: TunableProblem, tuned: MixtureProposal, defensive: MixtureProposal, share: float
 ) -> MixtureProposal:
     if np.any((companions := problem.family.defensive(tuned.params[0])) != tuned.params):
         shared = ((_COMPANION_SHARE / math.sqrt(len(companions)), single(tuned.factors[0], own)) for own in companions)
         tuned = mix((1 - _COMPANION_SHARE, tuned), *shared)
-    share = _SHARE_WHEN_SUNK if barriers.shallowest > 0 else _DEFENSIVE_SHARE
     return mix((1 - share, tuned), (share, defensive))
