@@ -9,7 +9,7 @@ import functools
 import math
 
 import numpy as np
-from random_models import Case, Draws
+from random_models import Case, Draws, seldom
 from scipy import optimize
 
 import jaxq as jq
@@ -52,16 +52,12 @@ def _solved(question, factor):
     return Case(*question(found), answer.value) if answer.reliable else None
 
 
-def _seldom(usual, chance, rare):
-    return jq.Mixture(weights=[1 - chance, chance], components=[E(mean=usual), E(mean=rare)])
-
-
 def _long_bursts(usual, short, long, rate, chance):
-    return jq.OnOff(_seldom(1, chance, long), usual.off, 1, usual.count)
+    return jq.OnOff(seldom(1, chance, long), usual.off, 1, usual.count)
 
 
 def _long_flows(usual, short, long, rate, chance):
-    return jq.Flows(float(usual.mean_rate), _seldom(1, chance, long), 1)
+    return jq.Flows(float(usual.mean_rate), seldom(1, chance, long), 1)
 
 
 def _rare_class(usual, short, long, rate, chance):
@@ -73,11 +69,11 @@ def _rare_flows(usual, short, long, rate, chance):
 
 
 def _second_class(usual, short, long, rate, chance):
-    return usual + jq.OnOff(_seldom(short, chance, long), E(mean=30 * short), rate, 2)
+    return usual + jq.OnOff(seldom(short, chance, long), E(mean=30 * short), rate, 2)
 
 
 def _trains(usual, short, long, rate, chance):
-    return usual + jq.OnOff(E(mean=short), _seldom(short, short / long, 1 / chance), 2 * rate)
+    return usual + jq.OnOff(E(mean=short), seldom(short, short / long, 1 / chance), 2 * rate)
 
 
 def _storm(usual, short, long, rate, chance):

@@ -22,6 +22,11 @@ class Case(NamedTuple):
     truth: float
 
 
+def seldom(usual, chance, rare):
+    """An exponential law of the `usual` mean, or with that `chance` of the `rare` one."""
+    return jq.Mixture(weights=[1 - chance, chance], components=[E(mean=usual), E(mean=rare)])
+
+
 class Draws:
     def __init__(self, seed):
         self.random = np.random.default_rng(seed)
@@ -45,7 +50,7 @@ class Draws:
         """The rare part holds under a third of the mean."""
         longer = mean * self.log(3, 1e4)
         weight = min(self.chance(), 0.3 * mean / longer)
-        return jq.Mixture(weights=[1 - weight, weight], components=[E(mean=mean), E(mean=longer)])
+        return seldom(mean, weight, longer)
 
     def everyday(self, rate):
         """Each kind of class comes with its number of states."""
@@ -140,7 +145,7 @@ def random_pool(seed):
         options, measure, service = {}, draws.pick(jq.Wait, jq.Wait, jq.Response), E(mean=1)
         if kind < 3:
             weight, longer = draws.log(1e-4, 0.1), draws.log(3, 100)
-            mixed = jq.Mixture(weights=[1 - weight, weight], components=[E(mean=1), E(mean=longer)])
+            mixed = seldom(1, weight, longer)
             servers, service = min(servers, draws.whole(2, 24)), draws.pick(mixed, mixed, jq.Gamma(shape=2, scale=0.5))
         arrivals = load * servers / float(service.mean)
         if kind == 3:
