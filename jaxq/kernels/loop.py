@@ -20,7 +20,8 @@ from jaxq.numerics.xla import as_one_loop, on_cpu, row_by_row
 
 R = TypeVar("R")
 BATCH = 1024
-# More lanes would idle while the longest paths end, and a longer block after each short one.
+# More lanes would idle while the longest paths end, and a longer block after each short one. A walk with no clocks
+# writes little lane by lane, so it gains more than that from twice the lanes.
 _CPU_LANES, _BLOCK = 16, 8
 # So many draws fit a CPU's cache, with all that is made of them.
 _TILE_DRAWS = 2**14
@@ -134,7 +135,7 @@ def _in_lock_step(
 def _with_refill(
     walk: Walk, tables: TwistTables, keys: Array, paths: _Lanes, records: _Records, most_steps: Array
 ) -> tuple[Position, _Records, Array]:
-    spare = len(paths.slot)
+    spare, width = len(paths.slot), _CPU_LANES * (1 if walk.clocks else 2)
     is_due = jnp.append(_is_inside(walk, lanes_last(paths.position), paths.level, paths.floor), True)
 
     def pick_up(lane: Array, carry: tuple[_Lanes, Array]) -> tuple[_Lanes, Array]:
@@ -155,10 +156,10 @@ def _with_refill(
         is_late = spent >= most_steps
         is_free = (lanes.slot != spare) & (is_late | ~_is_inside(walk, lanes.position, lanes.level, lanes.floor))
         kept = _in_each(is_free, functools.partial(put_down, lanes), kept)
-        return lanes, kept, records, is_free, jnp.where(is_late, spare, taken), spent + _CPU_LANES * _BLOCK
+        return lanes, kept, records, is_free, jnp.where(is_late, spare, taken), spent + width * _BLOCK
 
-    lanes = lanes_last(jax.tree.map(lambda leaf: leaf[:_CPU_LANES], paths))
-    first = (lanes, paths.position, records, jnp.ones(_CPU_LANES, bool), jnp.int32(0), jnp.int64(0))
+    lanes = lanes_last(jax.tree.map(lambda leaf: leaf[:width], paths))
+    first = (lanes, paths.position, records, jnp.ones(width, bool), jnp.int32(0), jnp.int64(0))
     _, kept, records, _, _, spent = lax.while_loop(lambda carry: (carry[0].slot != spare).any(), run_block, first)
     return kept, records, spent
 

@@ -81,24 +81,28 @@ class MarkovWalk(Walk):
 
     The parameters are the tilt, then the chance of each first outcome. The statistics are the first outcome and the
     last phase, each as a 1 among zeros, then the time in each phase, the work, and the exits from each set.
-    `memberships` has a bit for each set that a phase is in.
+    A word of `moves` holds the outcome, the phase that it leads to, and a bit for each set that it leaves. Each look at
+    a table costs a CPU about as much as all the arithmetic of a step.
 
     If it `switches`, a half in the first parameter ends the tilt near the level. The statistics from the last phase on
     then come again, as they stood at that moment.
     """
 
     thresholds: Array | np.ndarray
-    outcomes: Array | np.ndarray
+    moves: Array | np.ndarray
     mean_stays: Array | np.ndarray
     rates: Array | np.ndarray
     targets: Array | np.ndarray
     first_chances: Array | np.ndarray
-    memberships: Array | np.ndarray
     phases: int = eqx.field(static=True)
     sets: int = eqx.field(static=True)
 
     in_slots: bool = eqx.field(static=True)
     switches: bool = eqx.field(static=True, default=False)
+
+    @property
+    def outcomes(self) -> Any:
+        return self._fields(self.moves)[0]
 
     @property
     def param_count(self) -> int:
@@ -125,7 +129,8 @@ class MarkovWalk(Walk):
         # Events in the middle of a slot take effect at its end, whatever the rounding.
         origin, first_row = zeros - 0.5 * self.in_slots, params[0].astype(jnp.int32) * self.phases
         stays, exits = jnp.zeros((self.phases, len(zeros))), jnp.zeros((self.sets, len(zeros)), jnp.int32)
-        phase, rate, stay = self._entry(first_row, outcome, exponentials[0])
+        phase = look_up(self.targets, outcome)
+        rate, stay = self._entry(first_row + phase, outcome, exponentials[0])
         tally, switch = _Tally(phase, apart(stays), zeros, apart(exits)), None
         if self.switches and proposal is not None:
             switch = _Switch(zeros + jnp.inf, jnp.where(params[0] % 1 > 0, 0, first_row), tally)
@@ -138,8 +143,8 @@ class MarkovWalk(Walk):
     def drawn(self, state: _State, case: Array, exponentials: list[Array], proposal: Proposal | None) -> Any:
         width = len(self.thresholds) // len(self.mean_stays)
         move = last_knot_below(exponentials[0], self.thresholds, (state.first_row + case) * width, width)
-        phase, rate, stay = self._entry(state.first_row, look_up(self.outcomes, move), exponentials[-1])
-        return phase, rate, stay, look_up(self.memberships, case) & ~look_up(self.memberships, phase)
+        outcome, phase, left = self._fields(look_up(self.moves, move))
+        return phase, *self._entry(state.first_row + phase, outcome, exponentials[-1]), left
 
     def step(self, state: _State, variates: Any, proposal: Proposal | None, go: Array) -> Move:
         phase, rate, stay, left = self._chosen(state, state.tally.phase, variates, proposal)
@@ -172,12 +177,27 @@ class MarkovWalk(Walk):
         early = rows(state.switch.tally, _before(state.switch, state.began, time)) if state.switch else []
         return jnp.vstack([first, *rows(state.tally, time - state.began), *early])
 
-    def _entry(self, first_row: Array, outcome: Array, exponential: Array) -> tuple[Array, Array, Array]:
-        """The phase, the rate, and how long they last."""
-        phase, rate = look_up(self.targets, outcome), look_up(self.rates, outcome)
-        if self.in_slots:
-            return phase, rate, jnp.ones_like(rate)
-        return phase, rate, look_up(self.mean_stays, first_row + phase) * exponential.astype(float)
+    def _entry(self, row: Array, outcome: Array, exponential: Array) -> tuple[Array, Array]:
+        """The rate, and how long it lasts."""
+        rate = look_up(self.rates, outcome)
+        return rate, jnp.ones_like(rate) if self.in_slots else look_up(self.mean_stays, row) * exponential.astype(float)
+
+    def _fields(self, word: Any) -> tuple[Any, Any, Any]:
+        bits = _phase_bits(self.phases)
+        return word >> self.sets + bits, word >> self.sets & (1 << bits) - 1, word & (1 << self.sets) - 1
+
+
+def _phase_bits(phases: int) -> int:
+    return (phases - 1).bit_length()
+
+
+def _words(outcomes: np.ndarray, targets: np.ndarray, is_inside: np.ndarray) -> np.ndarray:
+    """For `outcomes` of shape (tilts, phases, moves). The limits on a chain's size leave them 30 bits at most."""
+    sets, phases = is_inside.shape
+    memberships = (2 ** np.arange(sets) @ is_inside).astype(np.int32)
+    entered = np.arange(len(targets), dtype=np.int32) << _phase_bits(phases) | targets
+    words = entered << sets | memberships[:, None] & ~memberships[targets]
+    return words[np.arange(phases)[:, None], outcomes].ravel()
 
 
 def _stays(tally: _Tally, stay: Array) -> Any:
@@ -201,14 +221,14 @@ def markov_walk(source: Markov, tilts: np.ndarray, more: SetTilts) -> tuple[Mark
     is_whole = ((moves > 0) & (moves < 1e100)).sum((1, 2, 3)) == np.count_nonzero(source._moves)
     sound = np.maximum.accumulate(np.where(is_whole & np.isfinite(per_stay).all(1), np.arange(len(theta)), 0))
     thresholds, outcomes, leaving = choice_tables(moves[sound].reshape(-1, law.size)[:, possible])
+    targets = (possible % law.shape[1]).astype(np.int32)
     walk = MarkovWalk(
         thresholds=thresholds,
-        outcomes=outcomes,
+        moves=_words(outcomes.reshape(len(theta), law.shape[1], -1), targets, more.is_inside),
         mean_stays=1 / leaving,
         rates=np.asarray(source._rates).ravel()[possible],
-        targets=(possible % law.shape[1]).astype(np.int32),
+        targets=targets,
         first_chances=law.ravel()[possible],
-        memberships=(2 ** np.arange(sets) @ more.is_inside).astype(np.int32),
         phases=law.shape[1],
         sets=sets,
         in_slots=source._in_slots,
