@@ -21,7 +21,7 @@ from jaxq.numerics.xla import on_cpu
 
 # Draws are float32, and are held below this so that they stay finite.
 LARGEST_DRAW = 1e36
-_KNOTS = 4096
+_KNOTS, _LEAST_SPLITS = 4096, 128
 # A guide has so many cells that most hold one knot or none.
 _CELLS = 32_768
 _LARGEST_HAZARD = 200.0
@@ -212,7 +212,7 @@ def tabulate(hazard: Callable[[np.ndarray], np.ndarray], law: Distribution) -> K
         error /= np.clip(1e3 * hazards[1:], 1e-8, 1.0)
         # Cells narrower than a float32 step, atoms among them, gain nothing from a split.
         error[np.diff(values) < 1e-7 * middles] = 0.0
-        worst = np.argsort(-error)[: max(room // 8, 1)]
+        worst = np.argsort(-error)[: max(room // 8, min(room, _LEAST_SPLITS))]
         if not (worst := worst[error[worst] > 1e-7]).size:
             break
         values, hazards = np.insert(values, worst + 1, middles[worst]), np.insert(hazards, worst + 1, found[worst])

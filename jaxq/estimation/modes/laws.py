@@ -24,6 +24,8 @@ _HAZARDS = np.unique(
 )
 # A hazard rate that has fallen by this factor marks a new scale of the law.
 _NEW_SCALE = 4.0
+# So many cells at every tilt fit a CPU's cache.
+_BLOCK = 8
 _MOST_FACTORS = np.append(1e25, np.full(BINS - 1, 50.0))
 # For each bin, how many draws end in it and how much hazard they spend there. Their ratio is the best factor.
 Draws = Float[np.ndarray, "2 bins"]
@@ -87,12 +89,14 @@ class LawTable:
         if (cap, kills) not in self._log_mgfs:
             # The law must be that of `draws`. With a lower cap, a far atom could look tame and yet take every draw.
             whole = max(int(np.searchsorted(self.cells.values, cap, side="right")) - 1, 0)
-            logs = self._log_sums[:, whole - 1] if whole else np.full(len(self._tilts), -np.inf)
+            logs = self._log_sums[whole // _BLOCK]
+            if whole % _BLOCK:
+                logs = np.logaddexp(logs, self._log_block(whole - whole % _BLOCK, whole))
             if whole < len(self._bins):
                 hazards, values = (own[whole : whole + 2] for own in self.cells)
                 if not (kills and whole and values[0] >= cap):
                     cut = Knots(hazards, np.minimum(values, cap))
-                    logs = np.logaddexp(logs, tilting.log_masses(cut, self._tilts[:, None])[:, 0])
+                    logs = np.logaddexp(logs, tilting.log_total(cut, self._tilts))
                 if not kills:
                     logs = np.logaddexp(logs, self._tilts * cap - hazards[1])
             self._log_mgfs[cap, kills] = logs
@@ -122,7 +126,12 @@ class LawTable:
 
     @functools.cached_property
     def _log_sums(self) -> np.ndarray:
-        return np.logaddexp.accumulate(tilting.log_masses(self.cells, self._tilts[:, None]), axis=1)
+        """Over the cells before each block."""
+        blocks = [self._log_block(end - _BLOCK, end) for end in range(_BLOCK, len(self._bins) + 1, _BLOCK)]
+        return np.logaddexp.accumulate([np.full(len(self._tilts), -np.inf), *blocks])
+
+    def _log_block(self, first: int, end: int) -> np.ndarray:
+        return tilting.log_total(Knots(*(own[first : end + 1] for own in self.cells)), self._tilts)
 
 
 @functools.lru_cache(maxsize=64)

@@ -73,13 +73,21 @@ def _log_tails(knots: Knots, theta: float) -> np.ndarray:
     return np.append(np.logaddexp.accumulate(log_masses(knots, theta)[::-1])[::-1], -np.inf)
 
 
-def log_masses(knots: Knots, theta: float | np.ndarray) -> np.ndarray:
+def log_total(knots: Knots, thetas: np.ndarray) -> np.ndarray:
+    """The log of the sum of the cells' masses at each tilt, with one logarithm for them all. The hazards must rise."""
+    logs = knots.values[:, None] * thetas - knots.hazards[:, None]
+    rise, largest = np.diff(knots.hazards)[:, None], logs.max(0)
+    size = np.maximum(np.abs(np.diff(knots.values)[:, None] * thetas - rise), 1e-100)
+    # An exponential that underflows is many times slower.
+    peaks = np.exp(np.maximum(np.maximum(logs[:-1], logs[1:]) - largest, -400.0))
+    return largest + np.log((peaks * (np.expm1(np.maximum(-size, -40.0)) / size * -rise)).sum(0))
+
+
+def log_masses(knots: Knots, theta: float) -> np.ndarray:
     return _log_cell(knots.hazards[:-1], knots.values[:-1], np.diff(knots.hazards), np.diff(knots.values), theta)
 
 
-def _log_cell(
-    hazard: np.ndarray, value: np.ndarray, rise: np.ndarray, width: np.ndarray, theta: float | np.ndarray
-) -> np.ndarray:
+def _log_cell(hazard: np.ndarray, value: np.ndarray, rise: np.ndarray, width: np.ndarray, theta: float) -> np.ndarray:
     """log ∫ e^(θx) dF over a cell in which the hazard rises linearly."""
     growth = theta * width - rise
     size = np.maximum(np.abs(growth), 1e-300)
