@@ -70,11 +70,10 @@ def loaded_or_compiled(signature: Any, lower: Callable[[], Any]) -> Any:
         if path:
             with contextlib.suppress(Exception):
                 return _load(path)
-        lowered = lower()
-        executable = lowered.compile()
+        executable = lower().compile()
         if path:
             with contextlib.suppress(InputError, OSError, ValueError, NotImplementedError, pickle.PicklingError):
-                _store(path, executable, uses_lapack="lapack_" in lowered.as_text())
+                _store(path, executable)
         return executable
 
 
@@ -139,22 +138,21 @@ def _load(path: Path) -> Any:
     data = path.read_bytes()
     if hashlib.sha256(data[_CHECKSUM_BYTES:]).digest() != data[:_CHECKSUM_BYTES]:
         raise ValueError(f"{path} is damaged")
-    parts, uses_lapack = pickle.loads(data[_CHECKSUM_BYTES:])
-    if uses_lapack:
+    serialized, in_tree, out_tree, device_count = pickle.loads(data[_CHECKSUM_BYTES:])
+    if b"lapack_" in serialized:
         # JAX links LAPACK only when it first lowers a call to it.
         jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
     with contextlib.suppress(OSError):
         path.touch()
-    serialized, in_tree, out_tree, device_count = parts
     devices = jax.local_devices()[:device_count]
     return serialize_executable.deserialize_and_load(serialized, in_tree, out_tree, execution_devices=devices)
 
 
-def _store(path: Path, executable: Any, *, uses_lapack: bool) -> None:
+def _store(path: Path, executable: Any) -> None:
     from jax.experimental import serialize_executable
 
     parts = (*serialize_executable.serialize(executable), len(executable.runtime_executable().local_devices()))
-    data = _pickled((parts, uses_lapack))
+    data = _pickled(parts)
     replace_file(path, hashlib.sha256(data).digest() + data)
     entries = sorted(
         ((own.stat(), own) for own in path.parent.glob(f"*{_SUFFIX}*")), key=lambda pair: -pair[0].st_mtime

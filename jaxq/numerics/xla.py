@@ -14,8 +14,12 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 R = TypeVar("R")
-# Together these cut the time to compile by two fifths.
-QUICK = {"xla_llvm_disable_expensive_passes": True, "xla_cpu_use_fusion_emitters": False}
+# Together these halve the time to compile. XLA would split each function for 32 threads, and pay for every part.
+QUICK = {
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
 # The widest vectors, a `min` of one instruction, and full optimisation whatever the environment says.
 FAST = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True, "xla_backend_optimization_level": 3}
 

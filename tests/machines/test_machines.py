@@ -219,6 +219,22 @@ def test_the_cache_is_private_and_survives_damage(doubling, tmp_path):
     assert doubling()
 
 
+def test_another_process_loads_code_that_calls_lapack(tmp_path):
+    script = """
+import pathlib, sys, jax.numpy as jnp, numpy as np
+from jaxq.machines import cache
+from jaxq.numerics.compiling import compiled
+def solved(matrix):
+    print("traced")
+    return jnp.linalg.solve(matrix, jnp.ones(2))
+with cache.kept_in(pathlib.Path(sys.argv[1])):
+    print(*np.asarray(compiled(solved)(np.diag([2.0, 4.0]))))
+"""
+    command, env = [sys.executable, "-c", script, tmp_path / "cache"], os.environ | {"JAX_COMPILATION_CACHE_DIR": ""}
+    first, second = (subprocess.check_output(command, env=env, text=True).split() for _ in range(2))
+    assert (first, second) == (["traced", "0.5", "0.25"], ["0.5", "0.25"])
+
+
 def test_the_cache_is_bounded_and_need_not_be_writable(doubling, tmp_path, monkeypatch):
     doubling()
     monkeypatch.setattr(cache, "MOST_BYTES", 2.5 * next((tmp_path / "cache").iterdir()).stat().st_size)

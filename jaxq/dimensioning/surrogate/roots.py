@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
@@ -14,7 +15,7 @@ from jaxq.asymptotics.surrogate import SURROGATES, surrogate_for
 from jaxq.dimensioning.problem.axis import Axis, Bracket
 from jaxq.numerics.compiling import compiled
 from jaxq.numerics.looping import until_done
-from jaxq.numerics.tracing import Real
+from jaxq.numerics.tracing import Real, numbers_for
 
 # After this many steps every other one is a bisection, so the search always ends.
 _PATIENCE = 16
@@ -68,7 +69,7 @@ def solve_formula(
     The loop runs in Python, so that a search compiles its formula only once.
     """
     # NumPy's floats would compile apart from Python's.
-    trial = _first_trial(*map(float, bracket), float(start))
+    trial = _first_trial(float(bracket.low), float(bracket.high), float(start))
     while not trial.is_done:
         trial = _next_trial(trial, *log_formula(axis, float(trial.log_size)), float(log_target), close)
     return float(trial.log_size)
@@ -94,12 +95,12 @@ def traced_solution(axis: Axis, bracket: Bracket, start: Real = math.nan, close:
     return jnp.where(root > ends.high - near, bracket.high, jnp.where(root < ends.low + near, bracket.low, root))
 
 
-@compiled
 def _first_trial(low: Real, high: Real, start: Real) -> _Trial:
-    log_size = jnp.where((low < start) & (start < high), start, (low + high) / 2)
+    numbers = numbers_for((low, high, start))
+    log_size = numbers.where((low < start) & (start < high), start, (low + high) / 2)
     # A weak type would not outlast the next trial, which would compile again for what it returns.
-    log_size, low, high = (own + jnp.zeros(log_size.shape, log_size.dtype) for own in (log_size, low, high))
-    return _Trial(log_size, Bracket(low, high), jnp.zeros((), jnp.int32), jnp.zeros((), bool))
+    log_size, low, high = (own + numbers.zeros(log_size.shape, log_size.dtype) for own in (log_size, low, high))
+    return _Trial(log_size, Bracket(low, high), numbers.zeros((), np.int32), numbers.zeros((), bool))
 
 
 @compiled
