@@ -26,7 +26,7 @@ class OutOfTime(Exception):
 
 @dataclasses.dataclass
 class Run:
-    """`subject` is the digest of the question in hand."""
+    """`subject` is the digest of the question in hand, and `batch_steps` are those of the latest batch."""
 
     seed: tuple[int, ...]
     deadline: float
@@ -35,6 +35,7 @@ class Run:
     subject: str = ""
     checkpoint: Checkpoint | None = None
     most_steps: float = math.inf
+    batch_steps: float = math.inf
     began: float = dataclasses.field(default_factory=time.monotonic)
 
     @property

@@ -9,8 +9,10 @@ import numpy as np
 from jaxq.estimation.methods.base import Task
 from jaxq.estimation.methods.sampling import sample
 from jaxq.estimation.queues.problem import Barriers
-from jaxq.kernels import loop
-from jaxq.kernels.twist import draw_counts, twist_tables
+from jaxq.kernels import passages
+from jaxq.kernels.loop import BATCH, Batch
+from jaxq.kernels.passages import LEFT_OUT, Goal, Passage
+from jaxq.kernels.twist import draw_counts
 from jaxq.kernels.walk import lanes_last
 from jaxq.model import Mode
 
@@ -42,18 +44,23 @@ def typical_path(task: Task, mode: Mode) -> OverflowPath | None:
     order = np.lexsort((hits.log_values, draw_counts(hits.stats, problem.walk.rows)))
     sums = np.cumsum(np.exp(hits.log_values[order] - hits.log_values.max()))
     path = int(hits.paths[order[np.searchsorted(sums, sums[-1] / 2)]])
-    walk, tables = problem.walk_for(problem.walk, barriers), twist_tables(mixture.factors, mixture.params)
-    keys = np.tile(keys, (jax.local_device_count(), 1))
-    size = len(keys) * loop.BATCH
-    batch, floor, points = loop.start(walk, tables, keys, np.zeros(size, np.int32)), np.full(size, -math.inf), []
+    walk, twists = problem.on_device(problem.walk, barriers), problem.twists(mixture, math.inf)
+    keys = np.tile(keys, (problem.together * jax.local_device_count(), 1))
+    size, points = len(keys) * BATCH, []
+    twist = np.where(np.arange(size) == path, 0, LEFT_OUT).astype(np.int32)
+
+    def advanced(batch: Batch | None, height: float, steps: float) -> tuple[Batch, bool]:
+        passage = Passage(keys, twist, Goal(batch is None, level, height))
+        progress = passages.run(*passages.arguments(walk, twists, [passage], batch, steps))
+        return progress.batch, bool(np.asarray(progress.done).all())
+
+    batch, _ = advanced(None, -math.inf, 0.0)
     # The same key repeats the path. It pauses at each of some heights, and in between ever less often.
     for height in np.linspace(0, problem.stop(level), _POINTS // 4)[1:]:
-        goal, has_left = np.where(np.arange(size) == path, height, -np.inf), False
+        has_left = False
         while not has_left:
             points.append([float(batch.position.time[path]), float(batch.position.height[path])])
-            steps = 1.0 + float(batch.position.steps[path]) / 2
-            batch, left, _ = loop.advance(walk, tables, keys, batch, goal, floor, steps)
-            has_left = bool(left[path])
+            batch, has_left = advanced(batch, height, 1.0 + float(batch.position.steps[path]) / 2)
     time, height = float(batch.position.time[path]), float(batch.position.height[path])
     slope = float(np.broadcast_to(walk.ahead(lanes_last(batch.position.walk))[1], size)[path])
     last = time + (level - height) / slope if slope > 0 and height < level else time

@@ -16,6 +16,8 @@ _KEPT = 300
 _POWERS, _TEMPERED_IN_A_BATCH = 0.85 ** np.arange(48), 50
 # In units of the mean: about what a path weighs that only a defensive component draws.
 UNSEEN_WEIGHT = 50
+# From four batches, so many examples measure the share of a mode to a few percent.
+_PICKED_AT = (np.arange(48) + 0.5) / 48
 
 
 class Hits(NamedTuple):
@@ -157,6 +159,13 @@ def tempered(log_values: Any, number: float) -> Any:
         if is_known(is_even := each.sum(1) ** 2 >= number * (each * each).sum(1)):
             break
     return each[numbers.argmax(is_even | (powers == _POWERS[-1]))]
+
+
+def picked(log_values: Float[Any, " paths"]) -> Int[Any, " examples"]:
+    """Some paths of a batch, in proportion to their values."""
+    numbers = numbers_for(log_values)
+    sums = numbers.cumsum(_scaled(log_values)[1])
+    return numbers.searchsorted(sums, _PICKED_AT * sums[-1])
 
 
 def _scaled(logs: Any) -> tuple[Any, Any]:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxq.numerics.compiling import compiled
 from jaxq.numerics.tracing import is_traced
@@ -25,6 +25,8 @@ BLOCK, FEW_ROWS = 384, 16
 _SMALL_STATE, _LARGE_STATE = (32, 8), (8, 1)
 # With few clocks to a path, and with many.
 _CPU_LANES, ACCELERATOR_LANES = (64, 32), (16_384, 2048)
+# In bytes.
+_MOST_COPIED, _ALIGNMENT = 2**19, 64
 
 
 def lane_count(clocks: int = 0) -> int:
@@ -53,6 +55,29 @@ def kernel(*, split: Sequence[str] = (), static: Sequence[str] = ()) -> Callable
         return compiled(sharded if split else function, is_kernel=True, static=static)
 
     return decorate
+
+
+def resident(tree: R) -> R:
+    """For the arguments of several calls. On a CPU it is quicker to copy a small array with each than to put it."""
+
+    def put(leaf: Any) -> Any:
+        return leaf if on_cpu() and np.asarray(leaf).nbytes <= _MOST_COPIED else jax.device_put(leaf)
+
+    return jax.tree.map(put, tree)
+
+
+def unread(shapes: R) -> R:
+    """For a split argument whose values do not matter, from its `shapes` on one device."""
+    if len(devices := jax.local_devices()) > 1 or not on_cpu():
+        place = NamedSharding(Mesh(np.array(devices), (_PATHS,)), PartitionSpec(_PATHS)) if len(devices) > 1 else None
+        return jax.tree.map(
+            lambda own: jnp.zeros((len(devices) * len(own), *own.shape[1:]), own.dtype, device=place), shapes
+        )
+    # Zeros that are never written take no memory, and an aligned array is not copied.
+    leaves, structure = jax.tree.flatten(shapes)
+    zeros = np.zeros(8 * max(math.prod(own.shape) for own in leaves) + _ALIGNMENT, np.uint8)
+    offset = -zeros.ctypes.data % _ALIGNMENT
+    return jax.tree.unflatten(structure, [np.ndarray(own.shape, own.dtype, zeros, offset) for own in leaves])
 
 
 T = TypeVar("T")

@@ -120,24 +120,31 @@ def _cell_of(row: Array, hazard: Array) -> Array:
 class Coefficients(NamedTuple):
     """Those of some twists, in `blocks` with the twists on the last axis.
 
-    `others` are those of the other statistics, then the constant, then the floor at which a twist gives a path up.
+    `others` are those of the other statistics, then the constant, then the top and the floor at which a twist gives a
+    path up.
     """
 
     binned: Array | np.ndarray
     others: Array | np.ndarray
     blocks: Array | np.int32
 
+    def reach(self, twist: Array) -> tuple[Array, Array]:
+        """The top and the floor of each."""
+        top, floor = (look_up(jnp.ravel(self.others[:, row]), twist) for row in (-2, -1))
+        return top, floor
 
-def coefficient_tables(coefficients: np.ndarray, floors: np.ndarray, rows: int, twists: int) -> Coefficients:
-    """From a row for some of the `twists` of a mixture."""
+
+def coefficient_tables(coefficients: np.ndarray, tops: np.ndarray, floors: np.ndarray, rows: int) -> Coefficients:
+    """From a row for each twist of a mixture."""
     numbers, edge = numbers_for((coefficients, floors)), 3 * rows * BINS
-    blocks, room = -(-len(floors) // _COEFFICIENT_BLOCK), _room_for(twists)
+    blocks, room = -(-len(floors) // _COEFFICIENT_BLOCK), _room_for(len(floors))
 
     def in_blocks(table: np.ndarray, fill: float) -> np.ndarray:
         used = _padded(table, blocks * _COEFFICIENT_BLOCK, fill).reshape(blocks, _COEFFICIENT_BLOCK, table.shape[1])
         return _padded(used.swapaxes(1, 2), room // _COEFFICIENT_BLOCK)
 
-    others = [in_blocks(coefficients[:, edge:], 0.0), in_blocks(floors[:, None], np.inf)]
+    reach = [in_blocks(tops[:, None], -np.inf), in_blocks(floors[:, None], np.inf)]
+    others = [in_blocks(coefficients[:, edge:], 0.0), *reach]
     binned = in_blocks(coefficients[:, :edge].astype(np.float32), 0.0)
     return Coefficients(binned, numbers.concatenate(others, axis=1), np.int32(blocks))
 

@@ -186,6 +186,10 @@ class Walk(Pytree):
         """The draw that took S over `level` in one jump, and the least hazard that would have done so too."""
         return None
 
+    def largest_jump(self, state: Any) -> Any:
+        """For a walk whose score depends on it."""
+        return 0.0
+
     @property
     def fits(self) -> bool:
         """Whether a batch has room for its clocks."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.kernels.devices import kernel, local_numbers
+from jaxq.kernels.devices import local_numbers
 from jaxq.kernels.loop import Batch, Position, next_height, unpacked
 from jaxq.kernels.sampler import look_up
 from jaxq.kernels.twist import BINS, Coefficients, HazardCounts
@@ -37,7 +37,7 @@ class Statistics(NamedTuple):
 
     def rows(self, paths: np.ndarray) -> Any:
         """One row of numbers for each of `paths`, ending in a 1."""
-        numbers = local_numbers()
+        numbers = local_numbers(paths)
         places = paths + numbers.asarray(self.shift)[paths]
         parts = [numbers.asarray(part)[places] for part in (self.binned, self.other_stats)]
         return numbers.concatenate([*parts, numbers.ones((*paths.shape, 1))], axis=-1)
@@ -57,12 +57,11 @@ class Outcome(NamedTuple):
     stats: Statistics
 
 
-@kernel(split=("level", "floor", "batch"))
-def outcome(walk: Walk, coefficients: Coefficients, batch: Batch, level: Array, floor: Array) -> Outcome:
-    """A path with a `level` of −inf is left out."""
+def outcome(walk: Walk, coefficients: Coefficients, batch: Batch, level: Array, floor: Array, top: Any) -> Outcome:
+    """A path with a `level` of −inf is left out. So is a twist that gives its paths up below the `top`."""
     lowest, order, place, count, (binned, other_stats) = as_one_loop(_reached, walk, batch, level, floor)
     width = min(_WEIGHED_AT_ONCE, len(level)) if on_cpu() else len(level)
-    weigh = functools.partial(_log_density, coefficients)
+    weigh = functools.partial(_log_density, coefficients, top)
     log_density = _by_tiles(weigh, width, count, binned, other_stats, look_up(lowest, order))
     return Outcome(lowest, look_up(log_density, place), Statistics(binned, other_stats, place - _numbers(place)))
 
@@ -122,20 +121,23 @@ def _statistics(
     return binned, walk.other_stats(position.walk, memo, time).T
 
 
-def _log_density(coefficients: Coefficients, binned: Array, other_stats: Array, lowest: Array) -> Array:
+def _log_density(coefficients: Coefficients, top: Any, binned: Array, other_stats: Array, lowest: Array) -> Array:
     """log Σ exp(statistics · coefficients) for each path, over the twists whose floors it stayed above."""
 
     def add(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         per_bin, others = (jnp.asarray(own)[index] for own in coefficients[:2])
         # A twist under which a path is likely has terms of a few units, so float32 holds their sum to about 1e-5.
-        terms = jnp.matmul(binned, per_bin, precision="highest").astype(float) + other_stats @ others[:-2]
-        terms = jnp.where(lowest[:, None] >= others[-1][None], terms + others[-2][None], -jnp.inf)
+        terms = jnp.matmul(binned, per_bin, precision="highest").astype(float) + other_stats @ others[:-3]
+        is_due = (lowest[:, None] >= others[-1][None]) & (others[-2][None] >= top)
+        terms = jnp.where(is_due, terms + others[-3][None], -jnp.inf)
         largest = jnp.maximum(terms.max(1), carry[0])
         total = jnp.exp((terms - largest[:, None]).astype(jnp.float32)).sum(1)
         return largest, total + carry[1] * jnp.exp((carry[0] - largest).astype(jnp.float32))
 
     first = jnp.full(len(lowest), np.finfo(float).min), jnp.zeros(len(lowest), jnp.float32)
-    largest, total = lax.fori_loop(0, coefficients.blocks, add, first)
+    # The twists for lower levels come first.
+    lowest_block = jnp.argmax((jnp.asarray(coefficients.others)[:, -2] >= top).any(1)).astype(jnp.int32)
+    largest, total = lax.fori_loop(lowest_block, coefficients.blocks, add, first)
     return largest + jnp.log(total)
 
 

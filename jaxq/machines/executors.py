@@ -152,7 +152,7 @@ def _task(packed: bytes, numbers: range, seconds: float) -> tuple[list[Any], flo
         for group in job.groups(numbers):
             began = time.perf_counter()
             results += job(group)
-            least = min(least, (time.perf_counter() - began) / job.together)
+            least = min(least, (time.perf_counter() - began) / max(len(group), job.together))
     return results, least
 
 

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import itertools
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,7 @@ from typing import Any, ClassVar
 from jaxq import progress
 from jaxq.machines import executors
 from jaxq.machines.cores import core_count, on_every_core
-from jaxq.machines.hosts import on_every_host
+from jaxq.machines.hosts import group_cores, on_every_host
 from jaxq.packing import PickledByFields
 
 
@@ -27,13 +28,22 @@ class Job(PickledByFields, abc.ABC):
         """How many items this process's devices take at once."""
         return 1
 
+    @property
+    def in_turn(self) -> int:
+        """How many times that are best done in one call."""
+        return 1
+
     @abc.abstractmethod
     def __call__(self, numbers: Sequence[int]) -> list[Any]:
         """A result for each of some items in a row."""
 
-    def groups(self, numbers: range) -> Iterator[range]:
+    def groups(self, numbers: range, cores: int = 1) -> Iterator[range]:
+        """About equal, and as many for each of the `cores`."""
         together = self.together
-        return (numbers[first : first + together] for first in range(0, len(numbers), together))
+        turns = math.ceil(len(numbers) / together)
+        count = min(cores * math.ceil(turns / (cores * self.in_turn)), turns)
+        ends = (together * math.ceil(turns * place / max(count, 1)) for place in range(count + 1))
+        return (numbers[first:end] for first, end in itertools.pairwise(ends))
 
 
 def done_in_order(topic: str, job: Job, numbers: range, deadline: float = math.inf) -> Iterator[Any]:
@@ -47,5 +57,6 @@ def done_in_order(topic: str, job: Job, numbers: range, deadline: float = math.i
         yield from executors.done_in_order(job, numbers, deadline, stops)
         return
     mapped = map if job.is_coarse else functools.partial(on_every_core, is_over=stops)
-    for results in on_every_host(topic, job, job.groups(numbers), mapped, 1 if job.is_coarse else 4 * core_count()):
+    groups = job.groups(numbers, group_cores())
+    for results in on_every_host(topic, job, groups, mapped, 1 if job.is_coarse else 4 * core_count()):
         yield from results

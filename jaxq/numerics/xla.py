@@ -22,6 +22,7 @@ QUICK = {
 }
 # The widest vectors, a `min` of one instruction, and full optimisation whatever the environment says.
 FAST = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True, "xla_backend_optimization_level": 3}
+_KEPT_BYTES = 30 * 2**20
 
 
 def is_plain() -> bool:
@@ -75,6 +76,16 @@ def as_one_loop(function: Callable[..., R], *arguments: Any) -> R:
 
     results = reading_everything([leaf if np.size(leaf) else None for leaf in leaves])
     return jax.lax.optimization_barrier(set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false"))[0]
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Each call's buffers would go back to the system, and the next call would fault their pages in again.
+
+    Once glibc has freed one large block, it keeps up to twice that much (see M_MMAP_THRESHOLD in mallopt(3)).
+    """
+    if not is_plain():
+        np.empty(_KEPT_BYTES, np.uint8)
 
 
 def row_by_row(array: jax.Array) -> jax.Array:

@@ -21,6 +21,7 @@ from jaxq.estimation.queues.problem import Ties
 from jaxq.kernels import loop, weighing
 from jaxq.kernels.accumulators import Hits, WeightMoments
 from jaxq.kernels.bits import threefry, uniforms
+from jaxq.kernels.passages import Ends
 from jaxq.kernels.queues.augmented import KILLING_JUMP
 from jaxq.kernels.twist import coefficient_tables, twist_tables
 from jaxq.model import ceiling_of, needs_headroom
@@ -28,7 +29,7 @@ from jaxq.numerics.xla import never_constant
 from jaxq.sensitivities.parameters import Question
 
 # These run on one device. The caller's program may shard its cases.
-_start, _advance, _outcome = map(inspect.unwrap, (loop.start, loop.advance, weighing.outcome))
+_start, _advance = map(inspect.unwrap, (loop.start, loop.advance))
 # A formula's change, in logs, is commonly off by up to this share.
 _FORMULA_SLACK = 0.5
 # Tuning has checked weights of its own spread, so their tail is doubted only beyond this many times that.
@@ -88,7 +89,9 @@ class TracedSampler:
         floors = problem.ties.boundary(-jnp.minimum(proposal.reach[:, 1], queue.buffer - measure._level(queue)))
         top, most_steps = problem.stop(measure._level(queue)), self.most_steps * together
         walk, tables, key, floors, top, most_steps = never_constant((walk, tables, key, floors, top, most_steps))
-        coefficients = coefficient_tables(proposal.coefficients(problem.family), floors, walk.rows, len(proposal))
+        coefficients = coefficient_tables(
+            proposal.coefficients(problem.family), np.zeros(len(floors)), floors, walk.rows
+        )
         empty, path = StratifiedMoments(self._remainder(question)), jnp.arange(loop.BATCH)
 
         def run(carry: tuple[Any, Array], numbers: Array) -> tuple[tuple[Any, Array], None]:
@@ -99,16 +102,16 @@ class TracedSampler:
             level = jnp.where(is_due, top, -jnp.inf)
             floor, batch = jnp.maximum(floors[twist], -KILLING_JUMP / 2), _start(walk, tables, keys, twist)
             batch, has_left, _ = _advance(walk, tables, keys, batch, level, floor, most_steps)
-            lowest, log_density, _ = _outcome(walk, coefficients, batch, level, floor)
-            log_values: Any = problem.log_score(measure._level(queue), batch) - log_density
-            log_values = jnp.where(lowest >= floor, log_values, -jnp.inf)
+            ends = Ends.of(walk, batch, weighing.outcome(walk, coefficients, batch, level, floor, 0.0))
+            log_values: Any = problem.log_score(measure._level(queue), ends) - ends.log_density
+            log_values, lowest = jnp.where(ends.lowest >= floor, log_values, -jnp.inf), ends.lowest
             found = empty.with_sums(carry[0]).add(Hits(loop.BATCH * (numbers < self.batches).sum(), log_values, lowest))
             return (found.sums, carry[1] & has_left.all() & ~jnp.asarray(walk.is_overfull(batch.position.walk))), None
 
         first = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), empty.sums), jnp.asarray(True)
         numbers = jnp.arange(self.batches + -self.batches % together, dtype=jnp.uint32).reshape(-1, together)
         (sums, is_whole), _ = lax.scan(run, first, numbers)
-        return empty.with_sums(sums), is_whole & ~jnp.isnan(coefficients.others[:, :-2].sum())
+        return empty.with_sums(sums), is_whole & ~jnp.isnan(coefficients.others[:, :-3].sum())
 
     def _levels(self, queue: Any, measure: Any) -> list[Any]:
         """Those at which the formula gives the remainder: three edges of strata, and the floor."""

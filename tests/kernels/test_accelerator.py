@@ -11,7 +11,7 @@ from helpers import CELLS, CYCLE, JOBS, mg1, pareto_flows, pareto_sources
 import jaxq as jq
 from jaxq.estimation.queues.problem import Barriers
 from jaxq.estimation.specs import queue_spec
-from jaxq.kernels import devices, loop, weighing
+from jaxq.kernels import devices, loop, passages
 from jaxq.kernels.queues import forward, jumps, lindley, replay
 from jaxq.kernels.sampler import sampler
 from jaxq.kernels.twist import coefficient_tables, twist_tables
@@ -26,10 +26,11 @@ QUEUES = [jq.TandemQueue(EVERY_STREAM, [30, 20]), jq.SlottedQueue(CELLS, 2, 10),
 def as_on_a_gpu(monkeypatch, x64):
     """Kernels are traced afresh, and take the branches of an accelerator."""
     monkeypatch.setattr(xla, "_platform", lambda: "gpu")
-    for module in (loop, weighing, forward, lindley, replay):
+    for module in (loop, passages, forward, lindley, replay):
         for name, function in list(vars(module).items()):
             if getattr(function, "__module__", "") == module.__name__ and hasattr(function, "__wrapped__"):
                 monkeypatch.setattr(module, name, jax.jit(functools.partial(function.__wrapped__)))
+    monkeypatch.setattr(passages, "_start", jax.jit(functools.partial(passages._start.__wrapped__)))
 
 
 def lowered_for_cuda(function, *arguments):
@@ -58,17 +59,14 @@ def test_the_loops_for_walks_lower_for_cuda(queue, as_on_a_gpu):
     else:
         walk, tables = jumps.SumWalk(sampler(SERVER.work), 0.2), twist_tables(np.ones((1, 2, 32)), np.ones((1, 0)))
         row = np.zeros((1, 3 * 2 * 32 + 1))
-    coefficients = coefficient_tables(row, np.zeros(1), walk.rows, 1)
-
-    def backward(walk, tables, keys, twist, bound):
-        batch = loop.advance(walk, tables, keys, loop.start(walk, tables, keys, twist), bound, -bound, 1e6)[0]
-        return weighing.outcome(walk, coefficients, batch, bound, -bound)
+    twists = passages.Twists(tables, coefficient_tables(row, np.zeros(1), np.zeros(1), walk.rows))
 
     def forwards(walk, key, path, setting):
         return forward.advance(walk, key, path, forward.start(walk, key, path, setting), setting, 10.0, 1e3)
 
     paths = np.zeros(2 * loop.BATCH, np.int32)
-    assert "stablehlo.while" in lowered_for_cuda(backward, walk, tables, np.stack([KEY, KEY]), paths, 1.0 * paths)
+    first = passages.Passage(np.stack([KEY, KEY]), paths, passages.Goal(True, 0.0, 5.0))
+    assert "stablehlo.while" in lowered_for_cuda(passages.run, *passages.arguments(walk, twists, [first], None, 1e6))
     if queue and queue is not SERVER:
         assert "stablehlo.while" in lowered_for_cuda(forwards, walk, KEY, paths, forward.Setting(9.0, np.ones(2), None))
 

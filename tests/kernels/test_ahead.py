@@ -7,12 +7,12 @@ from jaxq.estimation.queues import problem
 from jaxq.kernels import ahead
 
 
-def test_a_design_compiles_ahead_the_very_kernels_that_it_will_run(x64, monkeypatch):
+def test_a_design_compiles_ahead_the_very_kernel_that_it_will_run(x64, monkeypatch):
     monkeypatch.setattr(ahead, "_begun", {})
     monkeypatch.setattr(problem, "core_count", lambda: 2)
     Driver().begin_compiling(jq.FluidQueue(pareto_sources(), 15, 10), jq.Loss())
-    (futures,) = ahead._begun.values()
-    assert [own.exception() for own in futures] == [None] * 3
+    (future,) = ahead._begun.values()
+    assert future.exception() is None
 
     compiled = []
 
@@ -25,4 +25,4 @@ def test_a_design_compiles_ahead_the_very_kernels_that_it_will_run(x64, monkeypa
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
     assert len(ahead._begun) == 1
-    assert not {"jit(start)", "jit(advance)", "jit(outcome)"} & set(compiled)
+    assert "jit(run)" not in compiled

@@ -16,12 +16,12 @@ from jaxq.estimation.proposals import tilting
 from jaxq.estimation.proposals.family import NO_PARAMS
 from jaxq.estimation.proposals.mixture import MixtureProposal, mix, single
 from jaxq.estimation.queues.problem import Ties, WalkProblem
+from jaxq.kernels.accumulators import Hits, picked
 from jaxq.kernels.devices import local_numbers
-from jaxq.kernels.loop import Batch
+from jaxq.kernels.passages import Ends
 from jaxq.kernels.queues.jumps import SumWalk
 from jaxq.kernels.sampler import hazard_of, knots_of, sampler, traced_sampler
 from jaxq.kernels.twist import BINS
-from jaxq.kernels.weighing import Statistics
 from jaxq.model import Cause, GeometricSum, as_geometric_sum, needs_headroom
 
 _MOST_TILTS = 12
@@ -38,9 +38,9 @@ class ConditionalProblem(WalkProblem):
     def stop(self, level: float) -> float:
         return 1e300
 
-    def log_score(self, level: float, paths: Batch) -> np.ndarray:
+    def log_score(self, level: float, paths: Ends) -> np.ndarray:
         numbers, log_chance = local_numbers(paths), -hazard_of(self.total.law, True, self._last_term(level, paths))
-        return numbers.log(self.total.busy * (numbers.asarray(paths.position.walk.added) + 1)) + log_chance
+        return numbers.log(self.total.busy * (paths.time + 1)) + log_chance
 
     def traced(self, queue: Any, measure: Any) -> "ConditionalProblem":
         total = as_geometric_sum(queue)
@@ -49,17 +49,18 @@ class ConditionalProblem(WalkProblem):
         busy = jnp.where(queue.buffer == math.inf, total.busy, jnp.nan)
         return dataclasses.replace(self, walk=walk, total=total._replace(busy=busy))  # type: ignore[arg-type]
 
-    def traits(self, level: float, batch: Batch, stats: Statistics, paths: np.ndarray) -> np.ndarray:
+    def traits(self, level: float, paths: Ends, hits: Hits, examples: Any) -> np.ndarray:
         """Whether the largest term makes up half the level, and whether it does not."""
-        return np.eye(2)[1 * (2 * np.asarray(self._last_term(level, batch)[paths]) < level / self.total.unit)]
+        terms = np.asarray(self._last_term(level, paths)).reshape(hits.log_values.shape)
+        chosen = np.array([own[picked(logs)] for own, logs in zip(terms, np.asarray(hits.log_values), strict=True)])
+        return np.eye(2)[1 * (2 * chosen < level / self.total.unit)]
 
     def shares_of(self, traits: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         return traits.mean(0)
 
-    def _last_term(self, level: float, paths: Batch) -> np.ndarray:
+    def _last_term(self, level: float, paths: Ends) -> np.ndarray:
         """The least that it may be."""
-        largest, others = map(local_numbers(paths).asarray, (paths.position.walk.largest, paths.position.height))
-        return local_numbers(paths).maximum(largest, level / self.total.unit - others)
+        return local_numbers(paths).maximum(paths.largest_jump, level / self.total.unit - paths.height)
 
     def proposal(self) -> MixtureProposal:
         """Half the paths are tilted. The others see only one huge term, and would miss many middling ones."""

@@ -1,5 +1,6 @@
 """Draws a problem's batches of paths, wherever the run has its work done."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,9 @@ from jaxq.kernels import loop
 from jaxq.kernels.accumulators import Hits
 from jaxq.machines.cores import is_abandoned
 from jaxq.machines.work import Job, done_in_order
+
+# Beside so many steps the cost of a call is small, and longer groups would share out unevenly between the cores.
+_STEPS_IN_TURN = 1e6
 
 
 def sample(
@@ -32,12 +36,13 @@ def sample(
     One counts only if all its paths finish: it is the long ones that overflow.
     """
     run.check_time()
-    job = _Drawing(problem, Request(all_barriers, mixture, sums, stats, run.most_steps - run.steps), run.seed)
+    request = Request(all_barriers, mixture, sums, stats, run.most_steps - run.steps)
+    job = _Drawing(problem, request, run.seed, 1 if stats else max(int(_STEPS_IN_TURN / run.batch_steps), 1))
     last = run.keys_used + batches
     for result in done_in_order(run.name_for(batches), job, range(run.keys_used, last), run.deadline):
         if result is None or run.steps + result[1] > run.most_steps:
             raise OutOfTime
-        run.keys_used, run.steps = run.keys_used + 1, run.steps + result[1]
+        run.keys_used, run.steps, run.batch_steps = run.keys_used + 1, run.steps + result[1], result[1]
         yield result[0]
     if run.keys_used < last:
         raise OutOfTime
@@ -57,6 +62,7 @@ class _Drawing(Job):
     problem: Problem
     request: Request
     seed: tuple[int, ...]
+    most_in_turn: int
 
     gives_up = True
 
@@ -68,13 +74,19 @@ class _Drawing(Job):
     def together(self) -> int:
         return self._batches.together
 
+    @property
+    def in_turn(self) -> int:
+        return min(self._batches.in_turn, self.most_in_turn)
+
     def __call__(self, numbers: Sequence[int]) -> list[Any]:
-        keys = np.array([batch_key(self.seed, numbers[0] + place) for place in range(self.together)])
-        try:
+        count = len(numbers) + -len(numbers) % self.together
+        found: list[Any] = []
+        keys = np.array([batch_key(self.seed, numbers[0] + place) for place in range(count)])
+        with contextlib.suppress(OutOfTime):
             _check_time()
-            return self._batches.drawn(keys, len(numbers), _check_time)
-        except OutOfTime:
-            return [None] * len(numbers)
+            # What is finished in time is kept.
+            found.extend(self._batches.drawn(keys, len(numbers), _check_time))
+        return found + [None] * (len(numbers) - len(found))
 
 
 def _check_time() -> None:

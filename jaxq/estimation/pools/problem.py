@@ -21,7 +21,7 @@ from jaxq.estimation.proposals.family import NO_PARAMS
 from jaxq.estimation.proposals.mixture import MixtureProposal, log_sum
 from jaxq.estimation.queues.batches import Batches, Request
 from jaxq.estimation.queues.problem import Barriers, Problem, Ties
-from jaxq.kernels.accumulators import Hits, WeightMoments
+from jaxq.kernels.accumulators import Hits, WeightMoments, picked
 from jaxq.kernels.loop import BATCH
 from jaxq.kernels.pools import twisted
 from jaxq.kernels.pools.recursion import TIES, Laws, Servers
@@ -112,7 +112,8 @@ class PoolProblem(Problem):
             hits = Hits(
                 BATCH, log_values[None], -found.busy_for[None], stats=densities[None] if request.stats else None
             )
-            return [(request.results(0, hits, choice[None], densities.__getitem__), int(found.jobs.sum()) + BATCH)]
+            examples = densities[None, picked(log_values)]
+            return [(request.results(0, hits, choice[None], examples), int(found.jobs.sum()) + BATCH)]
 
         return Batches(drawn)
 

@@ -1,8 +1,8 @@
 """Runs batches of a walk's paths from a mixture of twists, and weighs the ones that succeed."""
 
-import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +12,13 @@ from jaxq.errors import InputError
 from jaxq.estimation.proposals.mixture import MixtureProposal
 from jaxq.estimation.queues.summaries import listed, summarised
 from jaxq.estimation.run import OutOfTime
-from jaxq.kernels import loop, weighing
+from jaxq.kernels import passages
 from jaxq.kernels.accumulators import Hits
 from jaxq.kernels.devices import local_numbers
-from jaxq.kernels.queues.augmented import KILLING_JUMP
-from jaxq.kernels.twist import Coefficients, coefficient_tables, twist_tables
+from jaxq.kernels.loop import BATCH
+from jaxq.kernels.passages import LEFT_OUT, Ends, Goal, Passage
 from jaxq.kernels.walk import Walk
+from jaxq.kernels.weighing import Statistics
 
 # Steps between two looks at the clock: a few tenths of a second.
 _STEPS_PER_CALL = 2e6
@@ -40,34 +41,26 @@ class Request(NamedTuple):
     stats: bool
     allowance: float
 
-    def results(self, level: int, hits: Hits, twist: np.ndarray, traits: Callable[..., Any] | None = None) -> list[Any]:
+    def results(self, level: int, hits: Hits, twist: np.ndarray, examples: Any = None) -> list[Any]:
         """For each batch of `hits`, which list every path."""
         if self.sums is None:
             return listed(hits)
-        summaries, picked = summarised(self.sums[level], hits, twist, len(self.mixture))
-        if traits is None:
+        summaries = summarised(self.sums[level], hits, twist, len(self.mixture))
+        if examples is None:
             return summaries
-        return [own._replace(examples=rows) for own, rows in zip(summaries, np.asarray(traits(picked)), strict=True)]
+        return [own._replace(examples=rows) for own, rows in zip(summaries, np.asarray(examples), strict=True)]
 
 
 class Batches(NamedTuple):
-    """`drawn` takes so many keys `together`, how many of them are wanted, and what raises if the time is up.
+    """`drawn` takes keys, how many of them are wanted, and what raises if the time is up.
 
-    For each of those it gives the result at each level, and the steps.
+    For each of those it gives the result at each level, and the steps. The keys are for so many batches `together`, up
+    to so many times `in_turn`.
     """
 
-    drawn: Callable[[np.ndarray, int, Callable[[], None]], list[tuple[list[Any], int]]]
+    drawn: Callable[[np.ndarray, int, Callable[[], None]], Iterable[tuple[list[Any], int]]]
     together: int = 1
-
-
-class _Level(NamedTuple):
-    """The height at which the paths of each twist have reached it, or −inf, and the range of their lowest points."""
-
-    barriers: Any
-    stops: np.ndarray
-    coefficients: Coefficients
-    deepest: float
-    shallowest: float
+    in_turn: int = 1
 
 
 class _Overfull(Exception):
@@ -75,87 +68,92 @@ class _Overfull(Exception):
 
 
 class WalkBatches:
-    """Of a `WalkProblem`."""
+    """Of a `WalkProblem`. Paths pause at each level, to be weighed there."""
 
     def __init__(self, problem: Any, request: Request) -> None:
         self._problem, self._request, mixture = problem, request, request.mixture
-        depth = max(barriers.depth for barriers in request.all_barriers)
-        floors = problem.ties.boundary(-np.minimum(mixture.reach[:, 1], depth))
-        coefficients = mixture.coefficients(problem.family)
-        self._below, self._floors = np.cumsum(mixture.shares)[:-1], np.maximum(floors, -KILLING_JUMP / 2)
-        self._tables = jax.device_put(twist_tables(mixture.factors, mixture.params))
-        self._levels: list[_Level] = []
-        for barriers in request.all_barriers:
-            # A twist that would have given a path up could not have drawn it.
-            is_due = mixture.reach[:, 0] >= barriers.level
-            stops, last = np.where(is_due, problem.stop(barriers.level), -np.inf), self._levels[-1:]
-            if last and np.array_equal(is_due, last[0].stops > -np.inf):
-                tables = last[0].coefficients
-            else:
-                tables = coefficient_tables(coefficients[is_due], floors[is_due], problem.walk.rows, len(mixture))
-            depths = problem.ties.boundary(-np.array([barriers.depth, barriers.shallowest]))
-            self._levels.append(_Level(barriers, stops, jax.device_put(tables), *depths))
+        self._below = np.cumsum(mixture.shares)[:-1]
+        self._twists = problem.twists(mixture, max(barriers.depth for barriers in request.all_barriers))
+        self._goals = []
+        for level, *depths in request.all_barriers:
+            deepest, shallowest = problem.ties.boundary(-np.array(depths))
+            self._goals.append(Goal(False, level, problem.stop(level), deepest, shallowest, problem.scores_overflow))
 
-    def __call__(self, keys: np.ndarray, wanted: int, check_time: Callable[[], None]) -> list[tuple[list[Any], int]]:
-        problem = self._problem
-        while True:
-            walk = problem.walk
+        def paths_of(index: int) -> tuple[Any, ...]:
+            return self._goals[index].stop, np.count_nonzero(mixture.reach[:, 0] >= self._goals[index].level)
+
+        # Levels at which the same paths stop at the same height take one passage.
+        self._levels = [list(own) for _, own in itertools.groupby(range(len(self._goals)), paths_of)]
+
+    def __call__(
+        self, keys: np.ndarray, wanted: int, check_time: Callable[[], None]
+    ) -> Iterator[tuple[list[Any], int]]:
+        problem, done = self._problem, 0
+        while done < wanted:
+            on_device = problem.on_device(walk := problem.walk, self._request.all_barriers[-1])
             try:
-                return self._weighed(problem.on_device(walk, self._request.all_barriers[-1]), keys, wanted, check_time)
+                for result in self._weighed(on_device, keys[done:], wanted - done, check_time):
+                    done += 1
+                    yield result
             except _Overfull:
                 # The same key gives the same paths, so running out of room biases nothing.
                 problem.walk = max(problem.walk, walk.enlarged(), key=lambda walk: walk.clocks)
 
-    def _weighed(self, walk: Walk, keys: np.ndarray, wanted: int, check_time: Callable[[], None]) -> list[Any]:
-        """Paths pause at each level, to be weighed there."""
-        problem, request = self._problem, self._request
+    def _weighed(self, walk: Walk, keys: np.ndarray, wanted: int, check_time: Callable[[], None]) -> Iterator[Any]:
+        problem, together = self._problem, self._problem.together * jax.local_device_count()
         choices = np.array(
-            [self._below.searchsorted(np.random.default_rng(key).random(loop.BATCH), "right") for key in keys]
+            [self._below.searchsorted(np.random.default_rng(key).random(BATCH), "right") for key in keys]
         )
-        twist = choices.ravel().astype(np.int32)
-        batch, floor = loop.start(walk, self._tables, keys, twist), self._floors[twist]
-        found, last_stops = [], None
-        for index, level in enumerate(self._levels):
-            if last_stops is None or not np.array_equal(level.stops, last_stops):
-                stop, last_stops = level.stops[twist], level.stops
-                stop[wanted * loop.BATCH :] = -np.inf
-                batch = self._finished(walk, keys, batch, stop, floor, check_time)
-                outcome = weighing.outcome(walk, level.coefficients, batch, stop, floor)
-            hits = self._hits(level, batch, outcome)
-            traits = functools.partial(problem.traits, level.barriers.level, batch, outcome.stats)
-            has_modes = level.barriers == problem.all_barriers[-1] and not request.stats
-            found.append(request.results(index, hits, choices, traits if has_modes else None))
-        steps = np.asarray(_steps(batch)) + loop.BATCH * problem.first_clocks
-        return [([results[place] for results in found], int(steps[place])) for place in range(wanted)]
+        twist = np.where(np.arange(len(keys))[:, None] < wanted, choices, LEFT_OUT).astype(np.int32)
+        places = [slice(first, first + together) for first in range(0, len(keys), together)]
+        due = [
+            Passage(keys[own], twist[own].ravel(), self._goals[levels[-1]]._replace(is_fresh=not levels[0]))
+            for own in places
+            for levels in self._levels
+        ]
+        finished = self._finished(walk, due, check_time)
+        for own in places:
+            found = []
+            for levels, (ends, examples, stats) in zip(self._levels, finished, strict=False):
+                found += [self._results(index, ends, examples, stats, choices[own]) for index in levels]
+            steps = np.asarray(ends.steps.reshape(together, BATCH).sum(1)) + BATCH * problem.first_clocks
+            for place in range(min(together, wanted - own.start)):
+                yield [results[place] for results in found], int(steps[place])
 
-    def _hits(self, level: _Level, batch: loop.Batch, outcome: weighing.Outcome) -> Hits:
-        """They list every path, with batches on the first axis."""
-        numbers, log_scores = local_numbers(), self._problem.log_score(level.barriers.level, batch)
-        lowest, log_density = numbers.asarray(outcome.lowest), numbers.asarray(outcome.log_density)
-        is_hit = (lowest >= level.deepest) & (lowest < level.shallowest) & (log_scores > -np.inf)
-        log_values = numbers.where(is_hit, log_scores - numbers.where(is_hit, log_density, 0.0), -np.inf)
+    def _results(self, index: int, ends: Ends, examples: Any, stats: Statistics, choices: np.ndarray) -> list[Any]:
+        """Of each batch, at one level."""
+        problem, request, goal, numbers = self._problem, self._request, self._goals[index], local_numbers()
+        log_scores = problem.log_score(goal.level, ends)
+        is_hit = (ends.lowest >= goal.deepest) & (ends.lowest < goal.shallowest) & (log_scores > -np.inf)
+        log_values = numbers.where(is_hit, log_scores - numbers.where(is_hit, ends.log_density, 0.0), -np.inf)
         if (is_hit & ~numbers.isfinite(log_values)).any():
             cause = "a path's weight is beyond the range of a float"
             raise InputError("queue", cause, "State it in units nearer to 1")
-        paths = np.arange(len(lowest)).reshape(-1, loop.BATCH)
-        stats = outcome.stats.rows(paths) if self._request.stats else None
-        return Hits(loop.BATCH, log_values.reshape(paths.shape), lowest.reshape(paths.shape), stats=stats)
+        rows = stats.rows(np.arange(choices.size).reshape(choices.shape)) if request.stats else None
+        hits = Hits(BATCH, log_values.reshape(choices.shape), ends.lowest.reshape(choices.shape), stats=rows)
+        has_modes = request.all_barriers[index] == problem.all_barriers[-1] and not request.stats
+        return request.results(
+            index, hits, choices, problem.traits(goal.level, ends, hits, examples) if has_modes else None
+        )
 
-    def _finished(
-        self, walk: Walk, keys: np.ndarray, batch: loop.Batch, level: Any, floor: Any, check_time: Callable[[], None]
-    ) -> loop.Batch:
-        has_left: Any = False
-        allowance, steps = self._request.allowance, _STEPS_PER_CALL * len(keys) / jax.local_device_count()
-        while not walk.is_overfull(batch.position.walk):
-            if local_numbers().asarray(has_left).all():
-                return batch
+    def _finished(self, walk: Walk, due: list[Passage], check_time: Callable[[], None]) -> Iterator[Any]:
+        """The `Ends` and the examples of each passage, and its statistics if the request needs them."""
+        request, numbers, batch = self._request, local_numbers(), None
+        room, steps = 1 if request.stats else passages.room(), _STEPS_PER_CALL * self._problem.together
+        while due:
             check_time()
-            if allowance < math.inf and _steps(batch)[0] > allowance:
-                raise OutOfTime
-            batch, has_left, _ = loop.advance(walk, self._tables, keys, batch, level, floor, steps)
-        raise _Overfull
-
-
-def _steps(paths: loop.Batch) -> Any:
-    """Of each batch."""
-    return local_numbers().asarray(paths.position.steps).reshape(-1, loop.BATCH).sum(1)
+            progress = passages.run(*passages.arguments(walk, self._twists, due[:room], batch, steps))
+            done, batch = int(np.asarray(progress.done).min()), progress.batch
+            ends, examples = numbers.asarray(progress.ends), numbers.asarray(progress.examples)
+            for index in range(done):
+                rows = ends[:, index].swapaxes(0, 1).reshape(len(Ends._fields), -1)
+                yield Ends(*rows), numbers.concatenate(examples[:, index]), progress.stats
+            if (due := due[done:]) and done < room:
+                if walk.is_overfull(batch.position.walk):
+                    raise _Overfull
+                if (
+                    request.allowance < math.inf
+                    and numbers.asarray(batch.position.steps)[:BATCH].sum() > request.allowance
+                ):
+                    raise OutOfTime
+                due[0] = due[0]._replace(goal=due[0].goal._replace(is_fresh=False))

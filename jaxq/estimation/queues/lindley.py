@@ -27,8 +27,7 @@ from jaxq.estimation.queues.problem import Barriers, Row, Ties, Tilt, TunablePro
 from jaxq.estimation.queues.runner import Runner
 from jaxq.estimation.sources.regimes.arrivals import Sizes
 from jaxq.estimation.sources.small_jumps import Steps, with_noise
-from jaxq.kernels.devices import local_numbers
-from jaxq.kernels.loop import Batch
+from jaxq.kernels.passages import Ends
 from jaxq.kernels.queues.augmented import augmented
 from jaxq.kernels.queues.jumps import LindleyWalk
 from jaxq.kernels.sampler import Knots, knots_of, sampler, tabulate, traced_sampler
@@ -53,8 +52,8 @@ class LindleyProblem(TunableProblem):
     def walk_for(self, walk: Walk, barriers: Barriers) -> Walk:
         return _within(walk, self.horizon_for(barriers))
 
-    def log_score(self, level: float, paths: Batch) -> np.ndarray:
-        return np.zeros(len(paths.twist)) + self.log_factor
+    def log_score(self, level: float, paths: Ends) -> np.ndarray:
+        return np.zeros(len(paths.time)) + self.log_factor
 
     def traced(self, queue: Any, measure: Any) -> "LindleyProblem":
         work = traced_sampler(queue.work)
@@ -159,10 +158,9 @@ class TiltProblem(WalkProblem):
     def walk_for(self, walk: Walk, barriers: Barriers) -> Walk:
         return _within(walk, self.horizon)
 
-    def log_score(self, level: float, paths: Batch) -> np.ndarray:
-        height, later_steps = map(local_numbers().asarray, (paths.position.height, paths.position.time))
+    def log_score(self, level: float, paths: Ends) -> np.ndarray:
         rest = float(self.ties.boundary(level)) - self.stop(level)
-        return self.log_factor - self.theta * (height + rest) + self.growth * later_steps
+        return self.log_factor - self.theta * (paths.height + rest) + self.growth * paths.time
 
 
 def _within(walk: Walk, horizon: float) -> Walk:

@@ -26,7 +26,7 @@ from jaxq.estimation.sources.inputs import Inputs, inputs_of
 from jaxq.estimation.sources.markov import MarkovSpec
 from jaxq.estimation.sources.small_jumps import Steps, with_noise
 from jaxq.kernels.devices import local_numbers
-from jaxq.kernels.loop import Batch
+from jaxq.kernels.passages import Ends
 from jaxq.kernels.queues.augmented import AugmentedWalk, Noise, Upstream, augmented
 from jaxq.kernels.queues.link import LinkWalk
 from jaxq.kernels.twist import BINS
@@ -63,12 +63,16 @@ class LinkProblem(TunableProblem):
         switches = any(isinstance(own, MarkovSpec) and own.walk.switches for own in self.inputs.streams)
         return dataclasses.replace(walk, near=_NEAR * level) if switches else walk
 
-    def log_score(self, level: float, paths: Batch) -> np.ndarray:
+    @property
+    def scores_overflow(self) -> bool:
+        return self.inputs.is_loss
+
+    def log_score(self, level: float, paths: Ends) -> np.ndarray:
         if not self.inputs.is_loss:
-            return np.zeros(len(paths.twist))
+            return np.zeros(len(paths.time))
         numbers = local_numbers((paths.overflow, self.log_factor))
         with np.errstate(divide="ignore"):
-            return self.log_factor + numbers.log(numbers.asarray(paths.overflow))
+            return self.log_factor + numbers.log(paths.overflow)
 
     def traced(self, queue: Any, measure: Any) -> "LinkProblem":
         link, (barriers,), level = queue._whole, self.all_barriers, measure._level(queue)

@@ -22,13 +22,14 @@ from jaxq.estimation.modes.search import Candidate, Scales, grid_for, likeliest_
 from jaxq.estimation.proposals.family import ProposalFamily
 from jaxq.estimation.proposals.mixture import MixtureProposal, log_sum, log_terms, untwisted
 from jaxq.estimation.queues.batches import Batches, Request, WalkBatches
-from jaxq.kernels.accumulators import WeightMoments
+from jaxq.kernels import passages
+from jaxq.kernels.accumulators import Hits, WeightMoments
 from jaxq.kernels.ahead import begin_compiling
-from jaxq.kernels.devices import lane_count
-from jaxq.kernels.loop import BATCH, Batch
-from jaxq.kernels.twist import Coefficients, TwistTables, coefficient_tables, twist_tables
+from jaxq.kernels.devices import lane_count, resident
+from jaxq.kernels.loop import BATCH
+from jaxq.kernels.passages import Ends, Goal, Passage, Twists
+from jaxq.kernels.twist import coefficient_tables, twist_tables
 from jaxq.kernels.walk import Walk
-from jaxq.kernels.weighing import Statistics
 from jaxq.machines import executors
 from jaxq.machines.cores import core_count, is_on_a_core
 from jaxq.model import Distribution
@@ -118,23 +119,33 @@ class WalkProblem(Problem):
     def batches(self, request: Request) -> Batches:
         self.walk.check_size()
         concurrent.futures.wait(self.begin_compiling())
-        return Batches(WalkBatches(self, request), self.together * jax.local_device_count())
+        return Batches(WalkBatches(self, request), self.together * jax.local_device_count(), passages.room())
 
     def begin_compiling(self) -> list[Any]:
-        """The futures of that, if this process draws the batches, and has a core to spare."""
+        """The future of that, if this process draws the batches, and has a core to spare."""
         is_alone = self.together * jax.local_device_count() == 1 and not (is_on_a_core() or executors.is_in_use())
         if not (is_alone and core_count() > 1 and self.walk.fits):
             return []
 
-        def tables() -> tuple[TwistTables, Coefficients]:
-            mixture = self.nominal()
-            coefficients = coefficient_tables(mixture.coefficients(self.family), np.zeros(1), self.walk.rows, 1)
-            return twist_tables(mixture.factors, mixture.params), coefficients
+        def arguments() -> tuple[Any, ...]:
+            first = Passage(np.zeros((1, 2), np.uint32), np.zeros(BATCH, np.int32), Goal(True, 0.0, 0.0))
+            return passages.arguments(walk, self.twists(self.nominal(), 0.0), [first], None, 0.0)
 
-        return begin_compiling(self.on_device(self.walk, self.all_barriers[-1]), tables)
+        return [begin_compiling(walk := self.on_device(self.walk, self.all_barriers[-1]), arguments)]
+
+    def twists(self, mixture: MixtureProposal, depth: float) -> Twists:
+        """For paths that sink no further than `depth`."""
+        tops, floors = mixture.reach[:, 0], self.ties.boundary(-np.minimum(mixture.reach[:, 1], depth))
+        coefficients = coefficient_tables(mixture.coefficients(self.family), tops, floors, self.walk.rows)
+        return resident(Twists(twist_tables(mixture.factors, mixture.params), coefficients))
+
+    @property
+    def scores_overflow(self) -> bool:
+        """Whether a path's score is in proportion to its overflow."""
+        return False
 
     @abc.abstractmethod
-    def log_score(self, level: float, paths: Batch) -> Float[np.ndarray, " paths"]:
+    def log_score(self, level: float, paths: Ends) -> Float[np.ndarray, " paths"]:
         """The log of each path's value, if it has just reached `level`."""
 
     def walk_for(self, walk: Walk, barriers: Barriers) -> Walk:
@@ -144,7 +155,7 @@ class WalkProblem(Problem):
     def on_device(self, walk: Walk, barriers: Barriers) -> Walk:
         """What `walk_for` gives, copied there once for all the rounds."""
         if (key := (walk.clocks, barriers)) not in self._on_device:
-            self._on_device[key] = jax.device_put(self.walk_for(walk, barriers))
+            self._on_device[key] = resident(self.walk_for(walk, barriers))
         return self._on_device[key]
 
     @functools.cached_property
@@ -165,9 +176,9 @@ class WalkProblem(Problem):
         """The height at which a path has reached `level`."""
         return as_real(self.ties.boundary(level))
 
-    def traits(self, level: float, batch: Batch, stats: Statistics, paths: np.ndarray) -> Any:
-        """What tells the mode of each of these `paths`."""
-        return stats.rows(paths)
+    def traits(self, level: float, paths: Ends, hits: Hits, examples: Any) -> Any:
+        """What tells the modes of a few paths of each batch. By default, the statistics that are its `examples`."""
+        return examples
 
 
 class Tilt(NamedTuple):

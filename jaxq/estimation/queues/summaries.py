@@ -13,9 +13,6 @@ from jaxq.numerics.compiling import compiled
 from jaxq.numerics.tracing import numbers_for
 from jaxq.numerics.xla import on_cpu
 
-# From four batches, so many examples measure the share of a mode to a few percent.
-_PICKED_AT = (np.arange(48) + 0.5) / 48
-
 
 class Summary(NamedTuple):
     """Of one batch, at one level.
@@ -31,8 +28,8 @@ class Summary(NamedTuple):
     examples: Float[np.ndarray, "examples stats"] | None = None
 
 
-def summarised(empty: Any, hits: Hits, twist: np.ndarray, twists: int) -> tuple[list[Summary], np.ndarray]:
-    """For `hits` that list every path, with batches on the first axis. Also the paths that serve as examples."""
+def summarised(empty: Any, hits: Hits, twist: np.ndarray, twists: int) -> list[Summary]:
+    """For `hits` that list every path, with batches on the first axis."""
     if on_cpu():
         each = (Hits(hits.drawn, *_at(hits[1:], place)) for place in range(len(twist)))
         found = [_of_one(empty, paths, own, twists) for paths, own in zip(each, twist, strict=True)]
@@ -41,11 +38,10 @@ def summarised(empty: Any, hits: Hits, twist: np.ndarray, twists: int) -> tuple[
         paths = Hits(np.full(len(twist), hits.drawn), *hits[1:])
         together = jax.device_get(_of_each(empty, paths, twist, twists + -twists % 256))
         found = [jax.tree.map(_plain, _at(together, place)) for place in range(len(twist))]
-    summaries = [
+    return [
         Summary(sums, np.array([np.bincount(own, minlength=twists), hit[:twists]]))
-        for (sums, hit, _), own in zip(found, twist, strict=True)
+        for (sums, hit), own in zip(found, twist, strict=True)
     ]
-    return summaries, np.array([picked + place * hits.drawn for place, (*_, picked) in enumerate(found)])
 
 
 def listed(hits: Hits) -> list[Hits]:
@@ -55,12 +51,10 @@ def listed(hits: Hits) -> list[Hits]:
     return [_at(whole, (place, own))._replace(drawn=hits.drawn, paths=own) for place, own in enumerate(kept)]
 
 
-def _of_one(empty: Any, hits: Hits, twist: Any, twists: int) -> tuple[Any, Any, Any]:
+def _of_one(empty: Any, hits: Hits, twist: Any, twists: int) -> tuple[Any, Any]:
     numbers = numbers_for(hits.log_values)
     size = {"minlength" if numbers is np else "length": twists}
-    counted = numbers.bincount(twist, 1 * (hits.log_values > -math.inf), **size)
-    sums = numbers.cumsum(numbers.exp(hits.log_values - hits.log_values.max(initial=-1e300)))
-    return empty.add(hits), counted, numbers.searchsorted(sums, _PICKED_AT * sums[-1])
+    return empty.add(hits), numbers.bincount(twist, 1 * (hits.log_values > -math.inf), **size)
 
 
 @functools.partial(compiled, static=["twists"])

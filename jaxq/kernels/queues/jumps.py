@@ -114,6 +114,9 @@ class SumWalk(Walk):
         after = Terms(state.added + jnp.where(go, 1.0, 0.0), state.wanted, jnp.maximum(state.largest, term))
         return Move(after, [Draw(row, hazard, go)], term)
 
+    def largest_jump(self, state: Terms) -> Array:
+        return state.largest
+
 
 def _draw(proposal: Proposal | None, exponential: Array, row: int) -> Draw:
     rows = jnp.full(exponential.shape, row, jnp.int32)
