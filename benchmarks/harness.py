@@ -29,10 +29,14 @@ def timed(function):
 
 
 def race(*contenders, repeats=3):
-    """Each contender returns the work that it did. Gives their median rates, run in turn after one call to compile."""
+    """Each contender returns the work that it did. Gives their median rates, run in turn after one call to compile.
+
+    What a contender does to `prepare` each run is not timed.
+    """
     rates = [[] for _ in contenders]
     for _ in range(repeats + 1):
         for contender, measured in zip(contenders, rates, strict=True):
+            getattr(contender, "prepare", bool)()
             work, seconds = timed(contender)
             measured.append(work / seconds)
     return [statistics.median(measured[1:]) for measured in rates]

@@ -1,6 +1,7 @@
 """Each kernel, forward and under importance sampling, against a Numba loop and against its random variates alone."""
 
 import functools
+import inspect
 import math
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from jaxq.kernels.devices import kernel, lane_count
 from jaxq.kernels.sampler import sampler
 from jaxq.kernels.twist import BINS, twist_tables
 from jaxq.machines.cores import on_every_core
-from jaxq.numerics.xla import as_one_loop
+from jaxq.numerics.xla import as_one_loop, compiler_options
 
 PATHS, EVENTS = 256 * CORES, 4e4
 
@@ -107,6 +108,10 @@ def with_numba(case, twist=None):
     return sum(own[1] for own in on_threads(lambda rng: case.loop(rng, *arguments)))
 
 
+# As within a call of the estimator, it works on the batch itself and not on a copy.
+in_place = jax.jit(inspect.unwrap(loop.advance), donate_argnums=3, compiler_options=compiler_options(is_kernel=True))
+
+
 class Twisted:
     """Whole batches from the mixture that `estimate` settles on. Starting and weighing the paths is left out."""
 
@@ -114,20 +119,23 @@ class Twisted:
         measure = jq.Loss() if math.isfinite(queue.buffer) else jq.Tail(300)
         with jax.enable_x64(True):
             (driver := Driver("hazard_twist"))(queue, measure, StoppingRule(0.3, 0.95), Run((0,), math.inf))
-        self.problem, self.twists = driver.plan.problem, driver.plan.proposal
-        self.steps = self.spent = 0
-        self.batches = list(on_every_core(self._started, range(4 * CORES)))
+            self.problem, self.twists = driver.plan.problem, driver.plan.proposal
+            self.walk = jax.device_put(self.problem.walk)
+        self.steps, self.spent, self.batches = 0, 0, []
+
+    def prepare(self):
+        self.batches = jax.block_until_ready(list(on_every_core(self._started, range(4 * CORES))))
 
     def _started(self, seed):
         tables, keys = jax.device_put(twist_tables(self.twists.factors, self.twists.params)), make_key(seed)[None]
         twist = np.random.default_rng(seed).choice(len(self.twists), loop.BATCH, p=self.twists.shares)
         level, depth, _ = self.problem.all_barriers[-1]
         bounds = np.full(loop.BATCH, level), -np.minimum(self.twists.reach[twist, 1], depth) - 1e-9
-        return tables, keys, loop.start(self.problem.walk, tables, keys, twist.astype(np.int32)), bounds
+        return tables, keys, loop.start(self.walk, tables, keys, twist.astype(np.int32)), bounds
 
     def _finished(self, started):
         tables, keys, batch, bounds = started
-        batch, _, spent = loop.advance(self.problem.walk, tables, keys, batch, *bounds, 1e12)
+        batch, _, spent = in_place(self.walk, tables, keys, batch, *bounds, 1e12)
         return np.asarray(batch.position.steps).sum(), np.asarray(spent).sum()
 
     def __call__(self):

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -15,14 +16,20 @@ _begun: dict[Any, concurrent.futures.Future[Any]] = {}
 
 
 def begin_compiling(walk: Walk, arguments: Callable[[], tuple[Any, ...]]) -> concurrent.futures.Future[Any]:
-    """The future need only be waited for: an error comes again with the first call."""
+    """The future need only be waited for: an error comes again with the first call.
+
+    This returns once the kernel is lowered. That holds the interpreter, so the host's work would only delay it.
+    """
 
     def compile_it() -> None:
         with jax.enable_x64(True):
-            compile_ahead(passages.run, *arguments())
+            compile_ahead(passages.run, arguments(), is_lowered.set)
 
     if (form := form_of(walk)) not in _begun:
+        is_lowered = threading.Event()
         _begun[form] = _pool().submit(compile_it)
+        _begun[form].add_done_callback(lambda _: is_lowered.set())
+        is_lowered.wait()
     return _begun[form]
 
 

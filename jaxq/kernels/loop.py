@@ -73,7 +73,7 @@ class _Lanes(NamedTuple):
     twist: Array
     level: Array
     floor: Array
-    position: Position
+    position: Any
 
 
 @kernel(split=("keys", "twist"))
@@ -109,17 +109,17 @@ def advance(
 
     Also gives which of them have, and the lane-steps spent.
     """
-    paths = _Lanes(jnp.arange(len(level), dtype=jnp.int32), batch.twist, level, floor, batch.position)
+    paths = _Lanes(jnp.arange(len(level), dtype=jnp.int32), batch.twist, level, floor, None)
     run = _with_refill if on_cpu() else _in_lock_step
     position, (hazard_counts, periods), spent = as_one_loop(
-        run, walk, tables, keys, paths, (batch.hazard_counts, batch.periods), most_steps
+        run, walk, tables, keys, paths, most_steps, batch.position, (batch.hazard_counts, batch.periods), updated=2
     )
     is_inside = _is_inside(walk, lanes_last(position), level, floor)
     return batch._replace(position=position, hazard_counts=hazard_counts, periods=periods), ~is_inside, spent[None]
 
 
 def _in_lock_step(
-    walk: Walk, tables: TwistTables, keys: Array, paths: _Lanes, records: _Records, most_steps: Array
+    walk: Walk, tables: TwistTables, keys: Array, paths: _Lanes, most_steps: Array, kept: Position, records: _Records
 ) -> tuple[Position, _Records, Array]:
     def goes_on(carry: tuple[_Lanes, _Records, Array]) -> Array:
         lanes, _, spent = carry
@@ -128,20 +128,21 @@ def _in_lock_step(
     def run_block(carry: tuple[_Lanes, _Records, Array]) -> tuple[_Lanes, _Records, Array]:
         return *_block(walk, tables, keys, *carry[:2]), carry[2] + len(paths.slot) * block_length(_BLOCK)
 
-    lanes, records, spent = lax.while_loop(goes_on, run_block, (lanes_last(paths), records, jnp.int64(0)))
+    first = lanes_last(paths._replace(position=kept)), records, jnp.int64(0)
+    lanes, records, spent = lax.while_loop(goes_on, run_block, first)
     return lanes_first(lanes.position), records, spent
 
 
 def _with_refill(
-    walk: Walk, tables: TwistTables, keys: Array, paths: _Lanes, records: _Records, most_steps: Array
+    walk: Walk, tables: TwistTables, keys: Array, paths: _Lanes, most_steps: Array, kept: Position, records: _Records
 ) -> tuple[Position, _Records, Array]:
     spare, width = len(paths.slot), _CPU_LANES * (1 if walk.clocks else 2)
-    is_due = jnp.append(_is_inside(walk, lanes_last(paths.position), paths.level, paths.floor), True)
+    is_due = jnp.append(_is_inside(walk, lanes_last(kept), paths.level, paths.floor), True)
 
-    def pick_up(lane: Array, carry: tuple[_Lanes, Array]) -> tuple[_Lanes, Array]:
+    def pick_up(kept: Position, lane: Array, carry: tuple[_Lanes, Array]) -> tuple[_Lanes, Array]:
         lanes, taken = carry
         slot = lax.while_loop(lambda slot: ~is_due[slot], lambda slot: slot + 1, jnp.minimum(taken, spare))
-        new = jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, slot), paths)
+        new = jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, slot), paths._replace(position=kept))
         new = new._replace(slot=slot[None], level=jnp.where(slot == spare, -jnp.inf, new.level))
         return with_lane(lanes, lane, lanes_last(new)), slot + 1
 
@@ -151,15 +152,15 @@ def _with_refill(
 
     def run_block(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         lanes, kept, records, is_free, taken, spent = carry
-        lanes, taken = _in_each(is_free, pick_up, (lanes, taken))
+        lanes, taken = _in_each(is_free, functools.partial(pick_up, kept), (lanes, taken))
         lanes, records = _block(walk, tables, keys, lanes, records)
         is_late = spent >= most_steps
         is_free = (lanes.slot != spare) & (is_late | ~_is_inside(walk, lanes.position, lanes.level, lanes.floor))
         kept = _in_each(is_free, functools.partial(put_down, lanes), kept)
         return lanes, kept, records, is_free, jnp.where(is_late, spare, taken), spent + width * _BLOCK
 
-    lanes = lanes_last(jax.tree.map(lambda leaf: leaf[:width], paths))
-    first = (lanes, paths.position, records, jnp.ones(width, bool), jnp.int32(0), jnp.int64(0))
+    lanes = lanes_last(jax.tree.map(lambda leaf: leaf[:width], paths._replace(position=kept)))
+    first = (lanes, kept, records, jnp.ones(width, bool), jnp.int32(0), jnp.int64(0))
     _, kept, records, _, _, spent = lax.while_loop(lambda carry: (carry[0].slot != spare).any(), run_block, first)
     return kept, records, spent
 

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import threading
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -15,8 +14,6 @@ from jaxq.numerics.xla import compiler_options
 
 R = TypeVar("R")
 _preparers: weakref.WeakKeyDictionary[Any, Callable[..., Any]] = weakref.WeakKeyDictionary()
-# Lowering holds the interpreter and compiling does not. In turn, one function compiles while the next is lowered.
-_lowering = threading.Lock()
 
 
 def compiled(function: Callable[..., R], *, is_kernel: bool = False, static: Sequence[str] = ()) -> Callable[..., R]:
@@ -49,18 +46,22 @@ def compiled(function: Callable[..., R], *, is_kernel: bool = False, static: Seq
                 return through_cache(outermost().lower, *arguments, **named)()
             return outermost()(*arguments, **named)
 
-    def in_turn(*given: Any) -> Any:
-        with _lowering:
-            return outermost().lower(*given)
+    def prepare(given: Sequence[Any], once_lowered: Callable[[], None]) -> Any:
+        def lower(*given: Any) -> Any:
+            lowered = outermost().lower(*given)
+            once_lowered()
+            return lowered
 
-    _preparers[call] = lambda *given: through_cache(in_turn, *given) if cache.is_in_use() else in_turn(*given).compile()
+        return through_cache(lower, *given) if cache.is_in_use() else lower(*given).compile()
+
+    _preparers[call] = prepare
     return call
 
 
-def compile_ahead(function: Callable[..., Any], *arguments: Any) -> None:
+def compile_ahead(function: Callable[..., Any], arguments: Sequence[Any], once_lowered: Callable[[], None]) -> None:
     """Compiles a `compiled` function for arguments of these shapes, and does not run it."""
     if prepare := _preparers.get(function):
-        prepare(*arguments)
+        prepare(arguments, once_lowered)
 
 
 def form_of(tree: Any) -> tuple[Any, ...]:

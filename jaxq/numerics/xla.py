@@ -54,25 +54,27 @@ def _platform() -> str:
     return jax.default_backend()
 
 
-def as_one_loop(function: Callable[..., R], *arguments: Any) -> R:
+def as_one_loop(function: Callable[..., R], *arguments: Any, updated: int = 0) -> R:
     """Calls `function`, asking XLA to compile all of it into one native function on a CPU.
 
     XLA's CPU runtime otherwise dispatches each operation of a loop body on its own, which costs more than the step
-    does unless there are a thousand lanes. The function must not scatter or sort.
+    does unless there are a thousand lanes. The function must not scatter or sort. It returns its last `updated`
+    arguments with changes, which are then made in place.
     """
     if not on_cpu() or is_plain():
         return function(*arguments)
 
     leaves, shape = jax.tree.flatten(arguments)
+    read = len(leaves) - len(jax.tree.leaves(arguments[len(arguments) - updated :]))
 
     # XLA in JAX 0.10 aborts if such a function has an argument that it never reads. So this one reads them all, and
-    # makes the empty ones itself.
+    # makes the empty ones itself. To read one that is updated would cost two copies.
     @jax.jit
     def reading_everything(given: list[Any]) -> tuple[R, list[jax.Array]]:
         whole = [
             jnp.zeros(leaf.shape, leaf.dtype) if own is None else own for leaf, own in zip(leaves, given, strict=True)
         ]
-        return function(*jax.tree.unflatten(shape, whole)), [own.ravel()[0] for own in given if own is not None]
+        return function(*jax.tree.unflatten(shape, whole)), [own.ravel()[0] for own in given[:read] if own is not None]
 
     results = reading_everything([leaf if np.size(leaf) else None for leaf in leaves])
     return jax.lax.optimization_barrier(set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false"))[0]
