@@ -51,7 +51,7 @@ def typical_path(task: Task, mode: Mode) -> OverflowPath | None:
 
     def advanced(batch: Batch | None, height: float, steps: float) -> tuple[Batch, bool]:
         passage = Passage(keys, twist, Goal(batch is None, level, height))
-        progress = passages.run(*passages.arguments(walk, twists, [passage], batch, steps))
+        progress = passages.run(*walk.arguments(twists, [passage], batch, steps))
         return progress.batch, bool(np.asarray(progress.done).all())
 
     batch, _ = advanced(None, -math.inf, 0.0)
@@ -62,7 +62,7 @@ def typical_path(task: Task, mode: Mode) -> OverflowPath | None:
             points.append([float(batch.position.time[path]), float(batch.position.height[path])])
             batch, has_left = advanced(batch, height, 1.0 + float(batch.position.steps[path]) / 2)
     time, height = float(batch.position.time[path]), float(batch.position.height[path])
-    slope = float(np.broadcast_to(walk.ahead(lanes_last(batch.position.walk))[1], size)[path])
+    slope = float(np.broadcast_to(walk.walk.ahead(lanes_last(batch.position.walk))[1], size)[path])
     last = time + (level - height) / slope if slope > 0 and height < level else time
     times, heights = np.array([[0.0, 0.0], *points, [time, height], [last, level]])[::-1].T
     return OverflowPath(-times, np.maximum(level - heights, 0.0), level)

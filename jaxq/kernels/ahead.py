@@ -9,13 +9,14 @@ from typing import Any
 import jax
 
 from jaxq.kernels import passages
-from jaxq.kernels.walk import Walk
-from jaxq.numerics.compiling import compile_ahead, form_of
+from jaxq.numerics.compiling import compile_ahead
 
 _begun: dict[Any, concurrent.futures.Future[Any]] = {}
 
 
-def begin_compiling(walk: Walk, arguments: Callable[[], tuple[Any, ...]]) -> concurrent.futures.Future[Any]:
+def begin_compiling(
+    walk: passages.DeviceWalk, arguments: Callable[[], tuple[Any, ...]]
+) -> concurrent.futures.Future[Any]:
     """The future need only be waited for: an error comes again with the first call.
 
     This returns once the kernel is lowered. That holds the interpreter, so the host's work would only delay it.
@@ -25,7 +26,7 @@ def begin_compiling(walk: Walk, arguments: Callable[[], tuple[Any, ...]]) -> con
         with jax.enable_x64(True):
             compile_ahead(passages.run, arguments(), is_lowered.set)
 
-    if (form := form_of(walk)) not in _begun:
+    if (form := walk.form) not in _begun:
         is_lowered = threading.Event()
         _begun[form] = _pool().submit(compile_it)
         _begun[form].add_done_callback(lambda _: is_lowered.set())

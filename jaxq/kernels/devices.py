@@ -26,7 +26,7 @@ _SMALL_STATE, _LARGE_STATE = (32, 8), (8, 1)
 # With few clocks to a path, and with many.
 _CPU_LANES, ACCELERATOR_LANES = (64, 32), (16_384, 2048)
 # In bytes.
-_MOST_COPIED, _ALIGNMENT = 2**19, 64
+_MOST_COPIED, _ALIGNMENT = 2**20, 64
 
 
 def lane_count(clocks: int = 0) -> int:
@@ -58,12 +58,9 @@ def kernel(*, split: Sequence[str] = (), static: Sequence[str] = ()) -> Callable
 
 
 def resident(tree: R) -> R:
-    """For the arguments of several calls. On a CPU it is quicker to copy a small array with each than to put it."""
-
-    def put(leaf: Any) -> Any:
-        return leaf if on_cpu() and np.asarray(leaf).nbytes <= _MOST_COPIED else jax.device_put(leaf)
-
-    return jax.tree.map(put, tree)
+    """For the arguments of several calls. On a CPU it is quicker to copy small ones with each than to put them."""
+    is_small = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(tree)) <= _MOST_COPIED
+    return tree if on_cpu() and is_small else jax.device_put(tree)
 
 
 def unread(shapes: R) -> R:

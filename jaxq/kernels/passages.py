@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxq.kernels import loop, weighing
 from jaxq.kernels.accumulators import picked
-from jaxq.kernels.devices import kernel, unread
+from jaxq.kernels.devices import kernel, resident, unread
 from jaxq.kernels.loop import BATCH, Batch
 from jaxq.kernels.queues.augmented import KILLING_JUMP
 from jaxq.kernels.twist import Coefficients, TwistTables
@@ -100,19 +100,27 @@ class Progress(NamedTuple):
     stats: Statistics
 
 
-def arguments(
-    walk: Walk, twists: Twists, passages: Sequence[Passage], batch: Batch | None, most_steps: float
-) -> tuple[Any, ...]:
-    """Those of `run`, for at most its `room`. The `batch` is needed only if the first passage goes on from it."""
-    keep_freed_memory()
-    rows, devices = [*passages, *[passages[-1]] * (room() - len(passages))], jax.local_device_count()
-    keys, twist, goals = (np.array(own) for own in zip(*rows, strict=True))
-    keys, twist = (own.reshape(len(rows), devices, -1, *own.shape[2:]).swapaxes(0, 1) for own in (keys, twist))
-    if passages[0].goal.is_fresh:
-        if (form := (form_of(walk), twist.shape, on_cpu())) not in _shapes:
-            _shapes[form] = jax.eval_shape(_start, walk, twists.tables, keys[0, 0], twist[0, 0])
-        batch = unread(_shapes[form])
-    return walk, twists, keys, twist, goals.astype(float), np.int32(len(passages)), batch, np.float64(most_steps)
+class DeviceWalk:
+    """A walk, ready for many calls of `run`."""
+
+    def __init__(self, walk: Walk) -> None:
+        self.walk, self.form = resident(walk), form_of(walk)
+        self._unread: Batch | None = None
+        keep_freed_memory()
+
+    def arguments(
+        self, twists: Twists, passages: Sequence[Passage], batch: Batch | None, most_steps: float
+    ) -> tuple[Any, ...]:
+        """For at most the `room` of a call. The `batch` is what the first passage goes on from, unless it is fresh."""
+        rows, devices = [*passages, *[passages[-1]] * (room() - len(passages))], jax.local_device_count()
+        keys, twist, goals = (np.array(own) for own in zip(*rows, strict=True))
+        keys, twist = (own.reshape(len(rows), devices, -1, *own.shape[2:]).swapaxes(0, 1) for own in (keys, twist))
+        if self._unread is None:
+            if (form := (self.form, twist.shape, on_cpu())) not in _shapes:
+                _shapes[form] = jax.eval_shape(_start, self.walk, twists.tables, keys[0, 0], twist[0, 0])
+            self._unread = unread(_shapes[form])
+        count, batch = np.int32(len(passages)), batch or self._unread
+        return self.walk, twists, keys, twist, goals.astype(float), count, batch, np.float64(most_steps)
 
 
 @kernel(split=("keys", "twist", "batch"))

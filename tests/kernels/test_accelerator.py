@@ -66,7 +66,9 @@ def test_the_loops_for_walks_lower_for_cuda(queue, as_on_a_gpu):
 
     paths = np.zeros(2 * loop.BATCH, np.int32)
     first = passages.Passage(np.stack([KEY, KEY]), paths, passages.Goal(True, 0.0, 5.0))
-    assert "stablehlo.while" in lowered_for_cuda(passages.run, *passages.arguments(walk, twists, [first], None, 1e6))
+    assert "stablehlo.while" in lowered_for_cuda(
+        passages.run, *passages.DeviceWalk(walk).arguments(twists, [first], None, 1e6)
+    )
     if queue and queue is not SERVER:
         assert "stablehlo.while" in lowered_for_cuda(forwards, walk, KEY, paths, forward.Setting(9.0, np.ones(2), None))
 

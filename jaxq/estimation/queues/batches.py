@@ -15,8 +15,8 @@ from jaxq.estimation.run import OutOfTime
 from jaxq.kernels import passages
 from jaxq.kernels.accumulators import Hits
 from jaxq.kernels.devices import local_numbers
-from jaxq.kernels.loop import BATCH
-from jaxq.kernels.passages import LEFT_OUT, Ends, Goal, Passage
+from jaxq.kernels.loop import BATCH, Position
+from jaxq.kernels.passages import LEFT_OUT, DeviceWalk, Ends, Goal, Passage
 from jaxq.kernels.walk import Walk
 from jaxq.kernels.weighing import Statistics
 
@@ -99,7 +99,9 @@ class WalkBatches:
                 # The same key gives the same paths, so running out of room biases nothing.
                 problem.walk = max(problem.walk, walk.enlarged(), key=lambda walk: walk.clocks)
 
-    def _weighed(self, walk: Walk, keys: np.ndarray, wanted: int, check_time: Callable[[], None]) -> Iterator[Any]:
+    def _weighed(
+        self, walk: DeviceWalk, keys: np.ndarray, wanted: int, check_time: Callable[[], None]
+    ) -> Iterator[Any]:
         problem, together = self._problem, self._problem.together * jax.local_device_count()
         choices = np.array(
             [self._below.searchsorted(np.random.default_rng(key).random(BATCH), "right") for key in keys]
@@ -132,28 +134,29 @@ class WalkBatches:
         rows = stats.rows(np.arange(choices.size).reshape(choices.shape)) if request.stats else None
         hits = Hits(BATCH, log_values.reshape(choices.shape), ends.lowest.reshape(choices.shape), stats=rows)
         has_modes = request.all_barriers[index] == problem.all_barriers[-1] and not request.stats
-        return request.results(
-            index, hits, choices, problem.traits(goal.level, ends, hits, examples) if has_modes else None
-        )
+        traits = problem.traits(goal.level, ends, hits, examples) if has_modes else None
+        return request.results(index, hits, choices, traits)
 
-    def _finished(self, walk: Walk, due: list[Passage], check_time: Callable[[], None]) -> Iterator[Any]:
+    def _finished(self, walk: DeviceWalk, due: list[Passage], check_time: Callable[[], None]) -> Iterator[Any]:
         """The `Ends` and the examples of each passage, and its statistics if the request needs them."""
-        request, numbers, batch = self._request, local_numbers(), None
-        room, steps = 1 if request.stats else passages.room(), _STEPS_PER_CALL * self._problem.together
+        numbers, batch = local_numbers(), None
+        room, steps = 1 if self._request.stats else passages.room(), _STEPS_PER_CALL * self._problem.together
         while due:
             check_time()
-            progress = passages.run(*passages.arguments(walk, self._twists, due[:room], batch, steps))
-            done, batch = int(np.asarray(progress.done).min()), progress.batch
-            ends, examples = numbers.asarray(progress.ends), numbers.asarray(progress.examples)
+            # A batch can take a gigabyte, so none is kept that is not needed.
+            batch = None if due[0].goal.is_fresh else batch
+            counts, ends, examples, batch, stats = passages.run(*walk.arguments(self._twists, due[:room], batch, steps))
+            done, ends, examples = int(np.asarray(counts).min()), numbers.asarray(ends), numbers.asarray(examples)
             for index in range(done):
                 rows = ends[:, index].swapaxes(0, 1).reshape(len(Ends._fields), -1)
-                yield Ends(*rows), numbers.concatenate(examples[:, index]), progress.stats
+                yield Ends(*rows), numbers.concatenate(examples[:, index]), stats
             if (due := due[done:]) and done < room:
-                if walk.is_overfull(batch.position.walk):
-                    raise _Overfull
-                if (
-                    request.allowance < math.inf
-                    and numbers.asarray(batch.position.steps)[:BATCH].sum() > request.allowance
-                ):
-                    raise OutOfTime
+                self._check_unfinished(walk.walk, batch.position)
                 due[0] = due[0]._replace(goal=due[0].goal._replace(is_fresh=False))
+
+    def _check_unfinished(self, walk: Walk, position: Position) -> None:
+        if walk.is_overfull(position.walk):
+            raise _Overfull
+        allowance = self._request.allowance
+        if allowance < math.inf and local_numbers().asarray(position.steps)[:BATCH].sum() > allowance:
+            raise OutOfTime

@@ -27,7 +27,7 @@ from jaxq.kernels.accumulators import Hits, WeightMoments
 from jaxq.kernels.ahead import begin_compiling
 from jaxq.kernels.devices import lane_count, resident
 from jaxq.kernels.loop import BATCH
-from jaxq.kernels.passages import Ends, Goal, Passage, Twists
+from jaxq.kernels.passages import DeviceWalk, Ends, Goal, Passage, Twists
 from jaxq.kernels.twist import coefficient_tables, twist_tables
 from jaxq.kernels.walk import Walk
 from jaxq.machines import executors
@@ -127,11 +127,9 @@ class WalkProblem(Problem):
         if not (is_alone and core_count() > 1 and self.walk.fits):
             return []
 
-        def arguments() -> tuple[Any, ...]:
-            first = Passage(np.zeros((1, 2), np.uint32), np.zeros(BATCH, np.int32), Goal(True, 0.0, 0.0))
-            return passages.arguments(walk, self.twists(self.nominal(), 0.0), [first], None, 0.0)
-
-        return [begin_compiling(walk := self.on_device(self.walk, self.all_barriers[-1]), arguments)]
+        walk = self.on_device(self.walk, self.all_barriers[-1])
+        first = Passage(np.zeros((1, 2), np.uint32), np.zeros(BATCH, np.int32), Goal(True, 0.0, 0.0))
+        return [begin_compiling(walk, lambda: walk.arguments(self.twists(self.nominal(), 0.0), [first], None, 0.0))]
 
     def twists(self, mixture: MixtureProposal, depth: float) -> Twists:
         """For paths that sink no further than `depth`."""
@@ -152,14 +150,14 @@ class WalkProblem(Problem):
         """`walk` with whatever depends on the barriers. Such a problem has only one level."""
         return walk
 
-    def on_device(self, walk: Walk, barriers: Barriers) -> Walk:
+    def on_device(self, walk: Walk, barriers: Barriers) -> DeviceWalk:
         """What `walk_for` gives, copied there once for all the rounds."""
         if (key := (walk.clocks, barriers)) not in self._on_device:
-            self._on_device[key] = resident(self.walk_for(walk, barriers))
+            self._on_device[key] = DeviceWalk(self.walk_for(walk, barriers))
         return self._on_device[key]
 
     @functools.cached_property
-    def _on_device(self) -> dict[tuple[int, Barriers], Walk]:
+    def _on_device(self) -> dict[tuple[int, Barriers], DeviceWalk]:
         return {}
 
     def traced(self, queue: Any, measure: Any) -> "WalkProblem":
