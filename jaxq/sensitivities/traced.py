@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxq.asymptotics.surrogate import SURROGATES, surrogate_for, tail_formula
 from jaxq.estimation.methods.base import Plan
-from jaxq.estimation.methods.remainder import Remainder, StratifiedMoments, depth_ratios, disagreement
+from jaxq.estimation.methods.remainder import Remainder, StratifiedMoments, depth_ratios
 from jaxq.estimation.methods.stopping import LEAST_EFFECTIVE_NUMBER, WORST_TAIL_INDEX
 from jaxq.estimation.proposals.mixture import MixtureProposal
 from jaxq.estimation.queues.problem import Ties
@@ -140,11 +140,7 @@ class TracedSampler:
         total: WeightMoments = moments.total
         # The more uneven the weights have become, the more of their variance is in paths that were not drawn.
         growth = total.relative_error * jnp.sqrt(total.paths) / self.spread
-        error = total.relative_error * jnp.sqrt(jnp.maximum(growth, 1.0))
-        if moments.remainder:
-            error = jnp.hypot(
-                error, disagreement(moments.remainder, moments.previous, moments.last)[0] / 2 / total.mean
-            )
+        error = jnp.hypot(total.relative_error * jnp.sqrt(jnp.maximum(growth, 1.0)), moments.strata_error)
         # Paths cannot show a mode that the proposal lacks. If the formula has risen by more than they have, one may be.
         measured, expected = log_value - math.log(self.value), self._formula(*question) - self._log_formula
         unseen = jnp.nan_to_num(expected - measured - _FORMULA_SLACK * jnp.abs(measured), posinf=0.0)

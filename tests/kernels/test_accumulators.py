@@ -45,6 +45,19 @@ def test_sums_are_those_of_all_the_paths_at_once(summed, x64):
     assert strata.last.mean == near(np.mean(VALUES * (LOWEST < -0.5)) * np.exp(-700))
 
 
+@pytest.mark.parametrize("way", [lambda function: function, jax.jit], ids=["plain", "traced"])
+def test_a_stratum_that_rests_on_few_paths_widens_the_error(way, x64):
+    def error(paths):
+        """The two deep strata agree, and each holds a tenth of the sum in so many equal paths."""
+        logs = np.log(np.repeat([0.8 / 1000, 0.1 / paths, 0.1 / paths], [1000, paths, paths]))
+        hits = Hits(4000, logs, np.repeat([0.0, -0.3, -0.6], [1000, paths, paths]))
+        return way(lambda moments: moments.strata_error)(
+            StratifiedMoments(REMAINDER._replace(previous_ratio=1.0, last_ratio=0.0)).add(hits)
+        )
+
+    assert (error(3), error(300)) == near((0.1, 0.001))
+
+
 def test_nothing_seen_is_no_evidence():
     moments = WeightMoments().add(Hits(100, np.empty(0)))
     assert (moments.mean, moments.effective_number, moments.relative_error, moments.std_error) == (0, 0, np.inf, 0)

@@ -17,7 +17,7 @@ from scipy import special
 from jaxq.estimation.modes.audit import Audit
 from jaxq.estimation.queues.problem import Barriers, TunableProblem
 from jaxq.kernels.accumulators import Hits, WeightMoments
-from jaxq.numerics.tracing import numbers_for
+from jaxq.numerics.tracing import is_known, numbers_for
 
 # A formula that leaves more than this many times the last stratum beyond it has not begun to fall.
 LARGEST_RATIO = 1e3
@@ -189,21 +189,24 @@ class StratifiedMoments(NamedTuple):
     @property
     def relative_error(self) -> float:
         """Sampling and remainder together."""
-        return math.hypot(self.total.relative_error, self.remainder_error, self._skew_error)
+        return math.hypot(self.total.relative_error, self.strata_error)
 
     @property
-    def _skew_error(self) -> float:
-        """Among the many even weights of the first stratum, the total does not show how few a deeper one rests on."""
-        if not (self.remainder and self.total.mean):
+    def strata_error(self) -> Any:
+        """The relative error that the spread of all the weights does not show. It can be traced."""
+        if not self.remainder or is_known(self.total.mean == 0):
             return 0.0
-        pairs = (self.previous, 1.0), (self.last, 1 + self.remainder.last_ratio)
-        one_path = max(scale * own.mean / max(own.effective_number, 1.0) for own, scale in pairs)
-        return _UNSEEN_IN_A_STRATUM * one_path / self.total.mean
+        # The many even weights of the first stratum hide how few a deeper one rests on.
+        numbers, pairs = numbers_for(self.sums), ((self.previous, 1.0), (self.last, 1 + self.remainder.last_ratio))
+        one_path = numbers.maximum(
+            *(scale * own.mean / numbers.maximum(own.effective_number, 1) for own, scale in pairs)
+        )
+        return numbers.hypot(self.remainder_error, _UNSEEN_IN_A_STRATUM * one_path / self.total.mean)
 
     @property
-    def remainder_error(self) -> float:
+    def remainder_error(self) -> Any:
         """Over the mean. Half the disagreement counts as a standard error."""
-        if not (self.remainder and self.total.mean):
+        if not self.remainder or is_known(self.total.mean == 0):
             return 0.0
         return disagreement(self.remainder, self.previous, self.last)[0] / 2 / self.total.mean
 
