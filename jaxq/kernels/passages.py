@@ -88,7 +88,7 @@ class Progress(NamedTuple):
     Attributes:
         done: How many passages are finished. If any are left, the next has begun.
         ends: The `Ends` of each passage, as the rows of one array.
-        examples: The statistics of some paths of each passage and batch.
+        examples: For some paths of each passage and batch, their statistics and then their duration.
         batch: As the last passage left it.
         stats: Those of the last passage.
     """
@@ -160,7 +160,7 @@ def run(
             Ends.of(walk, batch, outcome),
             has_left.all() & ~jnp.asarray(walk.is_overfull(batch.position.walk)),
         )
-        examples = as_one_loop(_examples, goal, ends, outcome.stats)
+        examples = as_one_loop(_examples, goal, ends.overflow, outcome)
         return is_done, spent[0], jnp.stack(ends), examples, batch, outcome.stats
 
     def add(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
@@ -179,10 +179,9 @@ def run(
     return lax.while_loop(lambda carry: carry[1] & (carry[0].done[0] < count), add, first)[0]
 
 
-def _examples(goal: Goal, ends: Ends, stats: Statistics) -> Array:
-    is_hit = (ends.lowest >= goal.deepest) & (ends.lowest < goal.shallowest)
-    log_values = jnp.where(
-        is_hit, jnp.log(jnp.where(goal.is_loss > 0, ends.overflow, 1.0)) - ends.log_density, -jnp.inf
-    )
-    paths = jax.vmap(picked)(log_values.reshape(-1, BATCH))
-    return stats.rows(paths + BATCH * jnp.arange(len(paths))[:, None])
+def _examples(goal: Goal, overflow: Array, outcome: Outcome) -> Array:
+    is_hit = (outcome.lowest >= goal.deepest) & (outcome.lowest < goal.shallowest)
+    log_values = jnp.log(jnp.where(goal.is_loss > 0, overflow, 1.0)) - outcome.log_density
+    paths = jax.vmap(picked)(jnp.where(is_hit, log_values, -jnp.inf).reshape(-1, BATCH))
+    paths += BATCH * jnp.arange(len(paths))[:, None]
+    return jnp.concatenate([outcome.stats.rows(paths), outcome.duration[paths][..., None]], axis=-1)

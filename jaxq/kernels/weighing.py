@@ -50,11 +50,13 @@ class Outcome(NamedTuple):
         lowest: The lowest that it had been by the time it reached its level. NaN if it did not.
         log_density: Its log density under the mixture, over the true one.
         stats: Its statistics at that moment.
+        duration: The time that it took.
     """
 
     lowest: Array
     log_density: Array
     stats: Statistics
+    duration: Array
 
 
 def outcome(walk: Walk, coefficients: Coefficients, batch: Batch, level: Array, floor: Array, top: Any) -> Outcome:
@@ -63,7 +65,14 @@ def outcome(walk: Walk, coefficients: Coefficients, batch: Batch, level: Array, 
     width = min(_WEIGHED_AT_ONCE, len(level)) if on_cpu() else len(level)
     weigh = functools.partial(_log_density, coefficients, top)
     log_density = _by_tiles(weigh, width, count, binned, other_stats, look_up(lowest, order))
-    return Outcome(lowest, look_up(log_density, place), Statistics(binned, other_stats, place - _numbers(place)))
+    stats = Statistics(binned, other_stats, place - _numbers(place))
+    return Outcome(lowest, look_up(log_density, place), stats, _time_at(walk, lanes_last(batch.position), level))
+
+
+def _time_at(walk: Walk, position: Position, level: Array) -> Array:
+    """For the paths that reach it."""
+    _, slope = walk.ahead(position.walk)
+    return position.time + jnp.where(position.peak < level, (level - position.height) / slope, 0.0)
 
 
 def _reached(walk: Walk, batch: Batch, level: Array, floor: Array) -> tuple[Any, ...]:
@@ -98,9 +107,8 @@ def _statistics(
     A period that is still running then counts only for the age that it has reached, and a last jump only for the size
     that was needed. The rest has no bearing on the outcome, and scoring it would only add noise to the weight.
     """
-    (began, hazard), early, (_, slope) = periods, unpacked(first, None), walk.ahead(position.walk)
-    time = position.time + jnp.where(position.peak < level, (level - position.height) / slope, 0.0)
-    time, is_first = walk.seen_until(position.walk, time), began < 0
+    (began, hazard), early = periods, unpacked(first, None)
+    time, is_first = walk.seen_until(position.walk, _time_at(walk, position, level)), began < 0
     running = walk.running(position.walk, is_first, (time[None] - jnp.maximum(began, 0.0)).astype(jnp.float32))
 
     goes_on = jnp.pad(is_first & running.is_taken, ((0, len(first) - walk.clocks), (0, 0)))

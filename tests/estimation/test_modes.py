@@ -78,6 +78,21 @@ def test_a_rare_regime_has_the_share_that_vanishes_without_it(name, words):
     assert [mode.share for mode in found] == sorted((mode.share for mode in found), reverse=True)
 
 
+@pytest.mark.parametrize("capacity", [5.8, 6.5, 6.68])
+def test_near_a_critical_rate_the_bursts_are_counted_right(capacity, x64):
+    """Three bursts send 6.69 with the other sources' mean. A fourth that is on throughout is surely a cause."""
+    driver, run = Driver(), checked_run(0, 60)
+    found = driver(jq.FluidQueue(pareto_sources(), capacity, 1000), jq.Loss(), checked_rule(0.03, 0.95), run)
+    problem = driver.plan.problem
+    hits = pilot_run(problem, problem.all_barriers[0], driver.plan.proposal, 8, run)
+    # The first on periods that were cut short by the overflow.
+    throughout = hits.stats[:, : 12 * len(EDGES)].reshape(-1, 3, 4, len(EDGES))[:, 1, 3].sum(1)
+    least = np.average(throughout >= 4, weights=np.exp(hits.log_values))
+    share = sum(mode.share for mode in found.modes if mode.causes[0].count >= 4)
+    # Four standard errors are 0.08. The rest is for a fourth burst that is on for most of the time.
+    assert least - 0.08 < share < least + 0.25
+
+
 @pytest.mark.slow
 def test_the_other_methods_say_how_too():
     light, heavy = (jq.LindleyQueue(work, E(mean=2)) for work in (E(mean=1), jq.Lomax(alpha=2.5, scale=1)))

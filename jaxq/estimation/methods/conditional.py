@@ -5,6 +5,7 @@ Any of the N terms may be the largest, so P(sum > x) = E N · P(last term > max(
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -55,8 +56,8 @@ class ConditionalProblem(WalkProblem):
         chosen = np.array([own[picked(logs)] for own, logs in zip(terms, np.asarray(hits.log_values), strict=True)])
         return np.eye(2)[1 * (2 * chosen < level / self.total.unit)]
 
-    def shares_of(self, traits: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        return traits.mean(0)
+    def classifier(self, labels: MixtureProposal) -> Callable[[np.ndarray], np.ndarray]:
+        return np.asarray
 
     def _last_term(self, level: float, paths: Ends) -> np.ndarray:
         """The least that it may be."""

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -133,7 +134,7 @@ class Rounds:
         if not (audit := (moments := self.by_level[index]).audit):
             return moments
         if index == len(self.by_level) - 1 and batch.sums.total.total:
-            shares = self.problem.shares_of(batch.examples, self._coefficients) if len(self.labels) > 1 else np.ones(1)
+            shares = self._classifier(batch.examples).mean(0) if len(self.labels) > 1 else np.ones(1)
             audit = audit.with_parts(batch.sums.total, shares @ self._labelled)
         return moments._replace(audit=audit.with_draws(batch.by_twist @ drawn))
 
@@ -142,8 +143,8 @@ class Rounds:
         return (audit := self.by_level[-1].audit) and audit.membership(self.labels)
 
     @functools.cached_property
-    def _coefficients(self) -> np.ndarray:
-        return self.labels.coefficients(self.problem.family)
+    def _classifier(self) -> Callable[[np.ndarray], np.ndarray]:
+        return self.problem.classifier(self.labels)
 
     def _worst(self) -> StratifiedMoments:
         return max((self.by_level[index] for index in self._round.unfinished), key=lambda own: own.relative_error)

@@ -90,8 +90,8 @@ class PoolProblem(Problem):
             ratios = 1 / np.expm1(np.minimum(power * np.diff(np.log(ends)), 700.0))
         return Remainder(-self.stretch / 4, -self.stretch / 2, *ratios.tolist(), 0.0, 0.0)  # type: ignore[call-arg]
 
-    def shares_of(self, traits: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        return special.softmax(traits + coefficients[:, 0], axis=1).mean(0)
+    def classifier(self, labels: MixtureProposal) -> Callable[[np.ndarray], np.ndarray]:
+        return lambda log_densities: special.softmax(log_densities + np.log(labels.shares), axis=1)
 
     def batches(self, request: Request) -> Batches:
         """The statistics of a path are the log of its density under each twist."""

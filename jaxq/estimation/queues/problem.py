@@ -19,8 +19,9 @@ from jaxq.errors import InputError
 from jaxq.estimation.modes.components import leeway_for, mixture_for
 from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, Window
 from jaxq.estimation.modes.search import Candidate, Scales, grid_for, likeliest_modes
+from jaxq.estimation.modes.shares import by_duration, chances, windows_of
 from jaxq.estimation.proposals.family import ProposalFamily
-from jaxq.estimation.proposals.mixture import MixtureProposal, log_sum, log_terms, untwisted
+from jaxq.estimation.proposals.mixture import MixtureProposal, untwisted
 from jaxq.estimation.queues.batches import Batches, Request, WalkBatches
 from jaxq.kernels import passages
 from jaxq.kernels.accumulators import Hits, WeightMoments
@@ -91,10 +92,9 @@ class Problem(PickledByFields, abc.ABC):
     def batches(self, request: Request) -> Batches:
         """What draws its paths."""
 
-    def shares_of(self, traits: np.ndarray, coefficients: np.ndarray) -> Float[np.ndarray, " components"]:
-        """The mean over paths of the chance that each component, which has these `coefficients`, drew the path."""
-        terms = log_terms(traits, coefficients)
-        return np.exp(terms - log_sum(terms)[:, None]).mean(0)
+    def classifier(self, labels: MixtureProposal) -> Callable[[np.ndarray], Float[np.ndarray, "paths components"]]:
+        """From the examples of a batch, how much of each belongs to each of the `labels`."""
+        return functools.partial(chances, coefficients=labels.coefficients(self.family))
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -175,8 +175,15 @@ class WalkProblem(Problem):
         return as_real(self.ties.boundary(level))
 
     def traits(self, level: float, paths: Ends, hits: Hits, examples: Any) -> Any:
-        """What tells the modes of a few paths of each batch. By default, the statistics that are its `examples`."""
+        """What tells the modes of a few paths of each batch. By default, its `examples` from the kernel."""
         return examples
+
+    def classifier(self, labels: MixtureProposal) -> Callable[[np.ndarray], np.ndarray]:
+        by_stats, windows = super().classifier(labels), windows_of(labels.modes)
+        if self.all_barriers[-1].depth > 0:
+            # A path that may sink first takes longer than its climb.
+            return lambda examples: by_stats(examples[:, :-1])
+        return lambda examples: by_duration(by_stats(examples[:, :-1]), examples[:, -1], windows)
 
 
 class Tilt(NamedTuple):
