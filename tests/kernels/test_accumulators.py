@@ -46,7 +46,7 @@ def test_sums_are_those_of_all_the_paths_at_once(summed, x64):
 
 
 @pytest.mark.parametrize("way", [lambda function: function, jax.jit], ids=["plain", "traced"])
-def test_a_stratum_that_rests_on_few_paths_widens_the_error(way, x64):
+def test_the_error_of_the_strata_can_be_traced(way, x64):
     def error(paths):
         """The two deep strata agree, and each holds a tenth of the sum in so many equal paths."""
         logs = np.log(np.repeat([0.8 / 1000, 0.1 / paths, 0.1 / paths], [1000, paths, paths]))
