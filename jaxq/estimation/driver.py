@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -41,6 +43,7 @@ CHOOSING = "auto", "sampling"
 METHODS = (*CHOOSING, *sorted(ESTIMATORS))
 # The share of the standard error that is given to the bias of stable input.
 _STABLE_BIAS = 1 / 3
+_Formulas = Callable[[], dict[float, float]]
 _NOT_SAMPLED = "A link that drops arrivals whole is solved, and not sampled."
 _SOLVED = 'It was solved exactly, which is quicker here. The method "sampling" also shows how it overflows.'
 
@@ -75,9 +78,8 @@ class Driver:
         elif is_open.any() and (solution := self._solution(queue, measure)):
             parts = [(slice(None), solution)]
         elif is_open.any():
-            formula = np.exp(np.atleast_1d(np.asarray(log_smooth(queue, measure))))
             seen, doubts = seen_in_slots(queue, levels[is_open].min(), may_replace=not self.keeps_sources)
-            spec, formulas = queue_spec(seen, measure), dict(zip(levels.tolist(), formula.tolist(), strict=True))
+            spec, formulas = queue_spec(seen, measure), _formulas(queue, measure, levels)
             for group in _groups(spec, np.unique(levels[is_open])):
                 answers = self._answers(spec, group, formulas, rule, run)
                 answers = [_qualified(own, doubts, has_modes=seen is queue) for own in answers]
@@ -112,13 +114,13 @@ class Driver:
         )
 
     def _answers(
-        self, spec: QueueSpec, group: tuple[Barriers, ...], formula: dict[float, float], rule: StoppingRule, run: Run
+        self, spec: QueueSpec, group: tuple[Barriers, ...], formula: _Formulas, rule: StoppingRule, run: Run
     ) -> list[Estimate]:
-        task, lower = Task(spec, group, formula[group[-1].level], math.nan, rule, run, self.tuned), []
+        task, lower = Task(spec, group, lambda: formula()[group[-1].level], math.nan, rule, run, self.tuned), []
         if spec.queue._traffic._levy.power_jumps:
             task = task.with_bias(_STABLE_BIAS * rule.relative_std_error)
             task.cutoff = stable_cutoff(
-                spec.queue, group[-1], float(spec.measure._horizon), task.formula, task.rule.bias
+                spec.queue, group[-1], float(spec.measure._horizon), task.formula(), task.rule.bias
             )
         try:
             if not (kind := self._estimator_for(task)).shares_paths and len(group) > 1:
@@ -141,6 +143,17 @@ class Driver:
         if not kind.applies(task):
             raise InputError("method", f"{self.method} needs {kind.needs}", 'Use "auto"')
         return kind
+
+
+def _formulas(queue: Queue, measure: Measure, levels: np.ndarray) -> _Formulas:
+    """A rough value at each level. Most links need none, and its first use compiles."""
+
+    @functools.cache
+    def by_level() -> dict[float, float]:
+        values = np.exp(np.atleast_1d(np.asarray(log_smooth(queue, measure))))
+        return dict(zip(levels.tolist(), values.tolist(), strict=True))
+
+    return by_level
 
 
 def _qualified(answer: Estimate, doubts: tuple[str, ...], *, has_modes: bool) -> Estimate:

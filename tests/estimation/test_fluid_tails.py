@@ -80,7 +80,7 @@ def test_a_finished_level_is_not_sampled_again_when_the_top_one_goes_deeper(x64,
     link, levels = one_source(), (10.0, 40.0)
     barriers = tuple(Barriers(level, math.inf) for level in levels)
     task = Task(
-        queue_spec(link, jq.Tail(levels)), barriers, 0.0, math.nan, StoppingRule(0.2, 0.95), Run((0,), math.inf)
+        queue_spec(link, jq.Tail(levels)), barriers, float, math.nan, StoppingRule(0.2, 0.95), Run((0,), math.inf)
     )
     estimator, drawn = HazardTwist(task), []
     while estimator.step():

@@ -29,7 +29,7 @@ class Task:
     Attributes:
         spec: The queue and the measure.
         all_barriers: Those of each level, from the lowest up.
-        formula: A rough value at the top level.
+        formula: Gives a rough value at the top level.
         cutoff: Jumps below it become noise. NaN for none.
         rule: When to stop.
         run: The random numbers and the time budget.
@@ -38,7 +38,7 @@ class Task:
 
     spec: QueueSpec
     all_barriers: tuple[Barriers, ...]
-    formula: float
+    formula: Callable[[], float]
     cutoff: float
     rule: StoppingRule
     run: Run
@@ -52,7 +52,7 @@ class Task:
     @functools.cached_property
     def is_common(self) -> bool:
         """Whether a random walk often reaches the top level by itself, as one batch shows."""
-        if not self.spec.is_random_walk or self.formula <= _NOT_RARE / 5 * self.spec.ceiling:
+        if not self.spec.is_random_walk or self.formula() <= _NOT_RARE / 5 * self.spec.ceiling:
             return False
         problem, (level, depth, _) = self.problem, self.all_barriers[-1]
         ((hits,),) = sample(problem, [Barriers(level, min(depth, level + problem.dip))], problem.nominal(), 1, self.run)

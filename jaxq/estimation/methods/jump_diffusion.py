@@ -66,7 +66,7 @@ def _cutoff_for(task: Task) -> Cutoff | None:
     distance = top.level if task.spec.measure._is_loss else min(top.level, top.depth)
     if not (steps and distance and (modes := task.problem.modes(top))):
         return None
-    chance = min(sum(own.rough for own in modes), max(task.formula, 1e-30), 1.0) + 1e-300
+    chance = min(sum(own.rough for own in modes), max(task.formula(), 1e-30), 1.0) + 1e-300
     slope = max((3 - math.log(chance)) / distance, sum(own.importance * own.window.theta for own in modes))
     size, time = 1 / slope, _duration(task)
     found: list[Cutoff] = []
