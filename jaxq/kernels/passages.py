@@ -155,11 +155,11 @@ def run(
         level = jnp.where(is_due & (top >= goal.level), goal.stop, -jnp.inf)
         floor = jnp.maximum(floor, -KILLING_JUMP / 2)
         batch, has_left, spent = _advance(walk, twists.tables, own_keys, batch, level, floor, most_steps)
+        is_done = has_left.all() & ~jnp.asarray(walk.is_overfull(batch.position.walk))
+        # A long batch takes many calls, and is weighed only in the last.
+        level = jnp.where(is_done, level, -jnp.inf)
         outcome = weighing.outcome(walk, twists.coefficients, batch, level, floor, goal.level)
-        ends, is_done = (
-            Ends.of(walk, batch, outcome),
-            has_left.all() & ~jnp.asarray(walk.is_overfull(batch.position.walk)),
-        )
+        ends = Ends.of(walk, batch, outcome)
         examples = as_one_loop(_examples, goal, ends.overflow, outcome)
         return is_done, spent[0], jnp.stack(ends), examples, batch, outcome.stats
 
