@@ -6,6 +6,7 @@ Nothing is run, so there are no times. It needs JAX's CUDA plugin and NVIDIA's a
 import argparse
 import concurrent.futures
 import functools
+import inspect
 import json
 import re
 import sys
@@ -104,7 +105,7 @@ def lowered(function, *arguments):
     def placed(leaf):
         return jax.ShapeDtypeStruct(np.shape(leaf), jax.numpy.result_type(leaf), sharding=card())
 
-    return jax.jit(function.__wrapped__).lower(*jax.tree.map(placed, arguments))
+    return jax.jit(inspect.unwrap(function)).lower(*jax.tree.map(placed, arguments))
 
 
 def twisted(walk, tables):

@@ -1,7 +1,6 @@
 """Each kernel, forward and under importance sampling, against a Numba loop and against its random variates alone."""
 
 import functools
-import inspect
 import math
 from typing import Any, NamedTuple
 
@@ -108,8 +107,9 @@ def with_numba(case, twist=None):
     return sum(own[1] for own in on_threads(lambda rng: case.loop(rng, *arguments)))
 
 
+start = kernel()(loop.start)
 # As within a call of the estimator, it works on the batch itself and not on a copy.
-in_place = jax.jit(inspect.unwrap(loop.advance), donate_argnums=3, compiler_options=compiler_options(is_kernel=True))
+in_place = jax.jit(loop.advance, donate_argnums=3, compiler_options=compiler_options(is_kernel=True))
 
 
 class Twisted:
@@ -131,7 +131,7 @@ class Twisted:
         twist = np.random.default_rng(seed).choice(len(self.twists), loop.BATCH, p=self.twists.shares)
         level, depth, _ = self.problem.all_barriers[-1]
         bounds = np.full(loop.BATCH, level), -np.minimum(self.twists.reach[twist, 1], depth) - 1e-9
-        return tables, keys, loop.start(self.walk, tables, keys, twist.astype(np.int32)), bounds
+        return tables, keys, start(self.walk, tables, keys, twist.astype(np.int32)), bounds
 
     def _finished(self, started):
         tables, keys, batch, bounds = started

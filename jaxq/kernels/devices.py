@@ -35,10 +35,7 @@ def lane_count(clocks: int = 0) -> int:
 
 
 def kernel(*, split: Sequence[str] = (), static: Sequence[str] = ()) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """`jax.jit` for speed. The arguments in `split`, and all results, are sharded along their first axis.
-
-    No argument is donated: `as_one_loop` works on a copy, which would then have to be copied back.
-    """
+    """`jax.jit` for speed. The arguments in `split`, and all results, are sharded along their first axis."""
 
     def decorate(function: Callable[..., R]) -> Callable[..., R]:
         names = list(inspect.signature(function).parameters)

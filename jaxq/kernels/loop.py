@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.kernels.bits import starting_exponentials, step_exponentials
-from jaxq.kernels.devices import block_length, in_steps, kernel, lane_count, overwritten
+from jaxq.kernels.devices import block_length, in_steps, lane_count, overwritten
 from jaxq.kernels.twist import BINS, HazardCounts, Proposal, TwistTables
 from jaxq.kernels.walk import Draw, Walk, lane_of, lanes_first, lanes_last, stacked, where, with_lane
 from jaxq.numerics.xla import as_one_loop, on_cpu, row_by_row
@@ -76,7 +76,6 @@ class _Lanes(NamedTuple):
     position: Any
 
 
-@kernel(split=("keys", "twist"))
 def start(walk: Walk, tables: TwistTables, keys: Array, twist: Array) -> Batch:
     """Paths at time 0, each under its own `twist`."""
 
@@ -97,11 +96,10 @@ def start(walk: Walk, tables: TwistTables, keys: Array, twist: Array) -> Batch:
     counts = HazardCounts(jnp.zeros(cells, jnp.int32), jnp.zeros(cells))
     periods = Periods(jnp.full(clocks, -1.0), jnp.zeros(clocks, jnp.float32))
     batch = Batch(twist, position, first, counts, periods, memo, overflow)
-    # A weak type would not outlast `advance`, and each kernel would compile again for what that returns.
+    # A weak type would not outlast `advance`, and the kernel would compile again for what that returns.
     return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), batch)
 
 
-@kernel(split=("keys", "batch", "level", "floor"))
 def advance(
     walk: Walk, tables: TwistTables, keys: Array, batch: Batch, level: Array, floor: Array, most_steps: Array
 ) -> tuple[Batch, Array, Array]:

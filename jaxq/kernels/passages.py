@@ -1,9 +1,8 @@
-"""Starts, runs and weighs several batches in one call. A batch of short paths takes no longer than three calls do.
+"""Starts, runs and weighs several batches in one call. With short paths, separate calls would double the time.
 
 A passage takes one batch to one level. That to a higher level goes on from where the one before it ended.
 """
 
-import inspect
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -25,8 +24,8 @@ from jaxq.numerics.xla import as_one_loop, keep_freed_memory, on_cpu
 
 # The twist of a path that is to stay where it starts.
 LEFT_OUT = -1
-# They run on one device, within the shard of the caller.
-_start, _advance = jax.jit(inspect.unwrap(loop.start)), inspect.unwrap(loop.advance)
+# Its shapes and its code come from one trace.
+_start = jax.jit(loop.start)
 _shapes: dict[Any, Batch] = {}
 
 
@@ -154,7 +153,7 @@ def run(
         top, floor = twists.coefficients.reach(own)
         level = jnp.where(is_due & (top >= goal.level), goal.stop, -jnp.inf)
         floor = jnp.maximum(floor, -KILLING_JUMP / 2)
-        batch, has_left, spent = _advance(walk, twists.tables, own_keys, batch, level, floor, most_steps)
+        batch, has_left, spent = loop.advance(walk, twists.tables, own_keys, batch, level, floor, most_steps)
         is_done = has_left.all() & ~jnp.asarray(walk.is_overfull(batch.position.walk))
         # A long batch takes many calls, and is weighed only in the last.
         level = jnp.where(is_done, level, -jnp.inf)

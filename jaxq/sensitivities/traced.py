@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -28,8 +27,6 @@ from jaxq.model import ceiling_of, needs_headroom
 from jaxq.numerics.xla import never_constant
 from jaxq.sensitivities.parameters import Question
 
-# These run on one device. The caller's program may shard its cases.
-_start, _advance = map(inspect.unwrap, (loop.start, loop.advance))
 # A formula's change, in logs, is commonly off by up to this share.
 _FORMULA_SLACK = 0.5
 # Tuning has checked weights of its own spread, so their tail is doubted only beyond this many times that.
@@ -100,8 +97,8 @@ class TracedSampler:
             twist = jnp.searchsorted(np.cumsum(proposal.shares)[:-1], chances).astype(jnp.int32)
             is_due = jnp.repeat(numbers < self.batches, loop.BATCH) & is_open & carry[1]
             level = jnp.where(is_due, top, -jnp.inf)
-            floor, batch = jnp.maximum(floors[twist], -KILLING_JUMP / 2), _start(walk, tables, keys, twist)
-            batch, has_left, _ = _advance(walk, tables, keys, batch, level, floor, most_steps)
+            floor, batch = jnp.maximum(floors[twist], -KILLING_JUMP / 2), loop.start(walk, tables, keys, twist)
+            batch, has_left, _ = loop.advance(walk, tables, keys, batch, level, floor, most_steps)
             ends = Ends.of(walk, batch, weighing.outcome(walk, coefficients, batch, level, floor, 0.0))
             log_values: Any = problem.log_score(measure._level(queue), ends) - ends.log_density
             log_values, lowest = jnp.where(ends.lowest >= floor, log_values, -jnp.inf), ends.lowest

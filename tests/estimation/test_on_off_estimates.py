@@ -216,7 +216,7 @@ def test_every_twist_starts_with_the_sources_that_a_loss_needs(x64):
     stage = tune(problem, barriers, None, Run((1,), np.inf), 150)
     tables = twist_tables(stage.proposal.factors, stage.proposal.params)
     twist = np.arange(loop.BATCH, dtype=np.int32) % len(stage.proposal)
-    (on,) = loop.start(problem.walk, tables, np.array([[1, 2]], np.uint32), twist).memo
+    (on,) = jax.jit(loop.start)(problem.walk, tables, np.array([[1, 2]], np.uint32), twist).memo
     assert on.min() == 4
     assert on[twist == 0].mean() < 6.5
 

@@ -26,11 +26,11 @@ QUEUES = [jq.TandemQueue(EVERY_STREAM, [30, 20]), jq.SlottedQueue(CELLS, 2, 10),
 def as_on_a_gpu(monkeypatch, x64):
     """Kernels are traced afresh, and take the branches of an accelerator."""
     monkeypatch.setattr(xla, "_platform", lambda: "gpu")
-    for module in (loop, passages, forward, lindley, replay):
+    for module in (passages, forward, lindley, replay):
         for name, function in list(vars(module).items()):
             if getattr(function, "__module__", "") == module.__name__ and hasattr(function, "__wrapped__"):
                 monkeypatch.setattr(module, name, jax.jit(functools.partial(function.__wrapped__)))
-    monkeypatch.setattr(passages, "_start", jax.jit(functools.partial(passages._start.__wrapped__)))
+    monkeypatch.setattr(passages, "_start", jax.jit(functools.partial(loop.start)))
 
 
 def lowered_for_cuda(function, *arguments):
