@@ -11,18 +11,18 @@ the rule when few long periods suffice.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import special
+from jax.scipy.special import gammaln
 
 from jaxq.model import Bursts
 from jaxq.numerics.compiling import compiled
 from jaxq.numerics.special import log_sum
-from jaxq.numerics.tracing import Real, numbers_for
+from jaxq.numerics.tracing import Real
 
 _MOST_LISTED = 101_000
 _CELLS = 2048
@@ -83,10 +83,8 @@ def combinations(classes: Sequence[Bursts], headroom: Real, level: Real, *, mini
     """All that may overflow. If `minimal`, a set that contains the minimum overflow set, with none of it twice."""
     counts = counts_of(classes)
     if math.prod((counts + 1).tolist()) <= _MOST_LISTED:
-        long, actual = np.array(list(np.ndindex(*counts.astype(int) + 1)), float), [own._most_active for own in classes]
-        # Counts are traced only in a fleet. XLA's log-gamma takes longer to compile than all the rest of a formula.
-        log_count = _log_choices(numbers_for(actual).asarray(actual, float)[None], long).sum(-1)
-        return Combinations(jnp.asarray(long, float), jnp.asarray(log_count, float))
+        long = jnp.asarray(list(np.ndindex(*counts.astype(int) + 1)), dtype=float)
+        return Combinations(long, _log_choices(_actual_counts(classes)[None], long).sum(-1))
     # A merged combination is its members' weighted mean, so holding it fixed leaves first derivatives as they are.
     return _merged(*lax.stop_gradient((tuple(classes), headroom, level)), minimal)
 
@@ -179,9 +177,8 @@ def _likeliest_excess(
     return excess[best], log_odds[best], long_at(tilt)[best]
 
 
-def _log_choices(n: Any, k: Any) -> Any:
+def _log_choices(n: Array, k: Array) -> Array:
     """log C(n, k), and its Poisson counterpart log 1 / k! for an infinite n."""
-    numbers, gammaln = (np, special.gammaln) if isinstance(n, np.ndarray) else (jnp, jax.scipy.special.gammaln)
-    inside = numbers.clip(k, 0.0, n)
-    ordered = numbers.where(n < np.inf, gammaln(n + 1) - gammaln(n - inside + 1), 0.0)
-    return numbers.where(k == inside, ordered - gammaln(inside + 1), -np.inf)
+    inside = jnp.clip(k, 0.0, n)
+    ordered = jnp.where(n < jnp.inf, gammaln(n + 1) - gammaln(n - inside + 1), 0.0)
+    return jnp.where(k == inside, ordered - gammaln(inside + 1), -jnp.inf)
