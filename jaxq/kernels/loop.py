@@ -113,7 +113,7 @@ def advance(
         run, walk, tables, keys, paths, most_steps, batch.position, (batch.hazard_counts, batch.periods), updated=2
     )
     is_inside = _is_inside(walk, lanes_last(position), level, floor)
-    return batch._replace(position=position, hazard_counts=hazard_counts, periods=periods), ~is_inside, spent[None]
+    return batch._replace(position=position, hazard_counts=hazard_counts, periods=periods), ~is_inside, spent
 
 
 def _in_lock_step(

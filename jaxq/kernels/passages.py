@@ -160,7 +160,7 @@ def run(
         outcome = weighing.outcome(walk, twists.coefficients, batch, level, floor, goal.level)
         ends = Ends.of(walk, batch, outcome)
         examples = as_one_loop(_examples, goal, ends.overflow, outcome)
-        return is_done, spent[0], jnp.stack(ends), examples, batch, outcome.stats
+        return is_done, spent, jnp.stack(ends), examples, batch, outcome.stats
 
     def add(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
         before, _, left = carry

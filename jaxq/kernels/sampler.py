@@ -21,7 +21,9 @@ from jaxq.numerics.xla import on_cpu
 
 # Draws are float32, and are held below this so that they stay finite.
 LARGEST_DRAW = 1e36
-_KNOTS, _LEAST_SPLITS = 4096, 128
+_KNOTS = 4096
+# A round of splits costs the same however few they are, and so many at once place the knots as well as one by one.
+_LEAST_SPLITS = 128
 # A guide has so many cells that most hold one knot or none.
 _CELLS = 32_768
 _LARGEST_HAZARD = 200.0

@@ -130,7 +130,7 @@ def _statistics(
 
 
 def _log_density(coefficients: Coefficients, top: Any, binned: Array, other_stats: Array, lowest: Array) -> Array:
-    """log Σ exp(statistics · coefficients) for each path, over the twists whose floors it stayed above."""
+    """log Σ exp(statistics · coefficients) for each path, over the twists that would not have given it up."""
 
     def add(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         per_bin, others = (jnp.asarray(own)[index] for own in coefficients[:2])

@@ -37,7 +37,7 @@ def sample(
     """
     run.check_time()
     request = Request(all_barriers, mixture, sums, stats, run.most_steps - run.steps)
-    job = _Drawing(problem, request, run.seed, 1 if stats else max(int(_STEPS_IN_TURN / run.batch_steps), 1))
+    job = _Drawing(problem, request, run.seed, max(int(_STEPS_IN_TURN / run.batch_steps), 1))
     last = run.keys_used + batches
     for result in done_in_order(run.name_for(batches), job, range(run.keys_used, last), run.deadline):
         if result is None or run.steps + result[1] > run.most_steps:

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxq.estimation.modes.search import Candidate
-from jaxq.estimation.proposals.mixture import log_sum, log_terms
+from jaxq.estimation.proposals.mixture import log_terms
 
 # The log of a climb's time over its mode's window has about this spread. Student's law with three degrees of freedom
 # lets the likelihood overrule a window that is far off.
@@ -16,8 +16,7 @@ _SPREAD, _POWER = 0.5, 2.0
 
 def chances(stats: Float[np.ndarray, "paths stats"], coefficients: np.ndarray) -> Float[np.ndarray, "paths components"]:
     """That each component, which has these `coefficients`, drew each path."""
-    terms = log_terms(stats, coefficients)
-    return np.exp(terms - log_sum(terms)[:, None])
+    return special.softmax(log_terms(stats, coefficients), axis=1)
 
 
 def windows_of(modes: Sequence[Candidate | None]) -> Float[np.ndarray, " components"]:

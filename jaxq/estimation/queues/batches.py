@@ -74,6 +74,8 @@ class WalkBatches:
         self._problem, self._request, mixture = problem, request, request.mixture
         self._below = np.cumsum(mixture.shares)[:-1]
         self._twists = problem.twists(mixture, max(barriers.depth for barriers in request.all_barriers))
+        # A call returns the statistics of its last passage only.
+        self.room = 1 if request.stats else passages.room()
         self._goals = []
         for level, *depths in request.all_barriers:
             deepest, shallowest = problem.ties.boundary(-np.array(depths))
@@ -140,7 +142,7 @@ class WalkBatches:
     def _finished(self, walk: DeviceWalk, due: list[Passage], check_time: Callable[[], None]) -> Iterator[Any]:
         """The `Ends` and the examples of each passage, and its statistics if the request needs them."""
         numbers, batch = local_numbers(), None
-        room, steps = 1 if self._request.stats else passages.room(), _STEPS_PER_CALL * self._problem.together
+        room, steps = self.room, _STEPS_PER_CALL * self._problem.together
         while due:
             check_time()
             # A batch can take a gigabyte, so none is kept that is not needed.

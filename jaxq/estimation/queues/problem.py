@@ -23,7 +23,6 @@ from jaxq.estimation.modes.shares import by_duration, chances, windows_of
 from jaxq.estimation.proposals.family import ProposalFamily
 from jaxq.estimation.proposals.mixture import MixtureProposal, untwisted
 from jaxq.estimation.queues.batches import Batches, Request, WalkBatches
-from jaxq.kernels import passages
 from jaxq.kernels.accumulators import Hits, WeightMoments
 from jaxq.kernels.ahead import begin_compiling
 from jaxq.kernels.devices import lane_count, resident
@@ -118,18 +117,20 @@ class WalkProblem(Problem):
 
     def batches(self, request: Request) -> Batches:
         self.walk.check_size()
-        concurrent.futures.wait(self.begin_compiling())
-        return Batches(WalkBatches(self, request), self.together * jax.local_device_count(), passages.room())
+        if compiling := self.begin_compiling():
+            concurrent.futures.wait([compiling])
+        drawn = WalkBatches(self, request)
+        return Batches(drawn, self.together * jax.local_device_count(), drawn.room)
 
-    def begin_compiling(self) -> list[Any]:
+    def begin_compiling(self) -> concurrent.futures.Future[Any] | None:
         """The future of that, if this process draws the batches, and has a core to spare."""
         is_alone = self.together * jax.local_device_count() == 1 and not (is_on_a_core() or executors.is_in_use())
         if not (is_alone and core_count() > 1 and self.walk.fits):
-            return []
+            return None
 
         walk = self.on_device(self.walk, self.all_barriers[-1])
         first = Passage(np.zeros((1, 2), np.uint32), np.zeros(BATCH, np.int32), Goal(True, 0.0, 0.0))
-        return [begin_compiling(walk, lambda: walk.arguments(self.twists(self.nominal(), 0.0), [first], None, 0.0))]
+        return begin_compiling(walk, lambda: walk.arguments(self.twists(self.nominal(), 0.0), [first], None, 0.0))
 
     def twists(self, mixture: MixtureProposal, depth: float) -> Twists:
         """For paths that sink no further than `depth`."""

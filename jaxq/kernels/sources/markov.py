@@ -81,8 +81,8 @@ class MarkovWalk(Walk):
 
     The parameters are the tilt, then the chance of each first outcome. The statistics are the first outcome and the
     last phase, each as a 1 among zeros, then the time in each phase, the work, and the exits from each set.
-    A word of `moves` holds the outcome, the phase that it leads to, and a bit for each set that it leaves. Each look at
-    a table costs a CPU about as much as all the arithmetic of a step.
+    A word of `moves` holds the outcome, the phase that it leads to, and a bit for each set that it leaves. A CPU reads
+    a table lane by lane, so one look is much quicker than four.
 
     If it `switches`, a half in the first parameter ends the tilt near the level. The statistics from the last phase on
     then come again, as they stood at that moment.
