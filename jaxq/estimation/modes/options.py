@@ -27,6 +27,7 @@ class Options:
                 most = min(count, rare.most)
                 self.listed += [(usual, rare, number) for number in range(1, int(min(most, FEW)) + 1)]
                 self.listed += [(usual, rare, None)] * (most > FEW)
+        self.is_rare = [bool((rare or usual).cause) for usual, rare, _ in self.listed]
         self.tables = np.array([self._table(*own) for own in self.listed])
         by_name = {own.name: own for own in regimes.usual}
         self.discounts = np.empty_like(self.tables)

@@ -153,7 +153,8 @@ class _Search:
         knapsack = Knapsack(self._options, self._needed, self._log_weight, self._grid.time[:, 0])
         self._rate_each(knapsack.completions(_LOG_LEAST))
         best = self._distinct()
-        least = max((own.log_doubted for own in best), default=_LOG_LEAST) - _margin(len(best))
+        combinations = {_rare_classes(own.choice, self._options) for own in best}
+        least = max((own.log_doubted for own in best), default=_LOG_LEAST) - _margin(len(combinations))
         choices, is_whole = knapsack.choices_above(max(least, _LOG_LEAST))
         self._rate_each(choices)
         best = self._distinct()
@@ -200,8 +201,12 @@ class _Search:
 
 
 def _margin(kept: int) -> float:
-    """How far below the likeliest the next mode may be."""
+    """How far below the likeliest the next mode may be, after so many others."""
     return _HOPELESS if kept < _USUAL_MODES else _UNLIKELY
+
+
+def _rare_classes(choice: Choice, options: list[Options]) -> tuple[bool, ...]:
+    return tuple(own.is_rare[i] for own, i in zip(options, choice, strict=True))
 
 
 def _is_at_a_pole(exponents: np.ndarray, tilts: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -222,14 +227,22 @@ class _Traits(NamedTuple):
 
 
 def _distinct(found: list[_Found], options: list[Options], grid: SearchGrid) -> list[_Found]:
-    """The best, less any that has the same causes as a better one and much the same tilt and window."""
+    """The best, less any that has the same causes as a better one and much the same tilt and window.
+
+    Rough probabilities err alike for modes in which the same classes are rare. So the first with other ones is a
+    rival to all of those, and they count against it only once.
+    """
     kept: dict[_Found, _Traits] = {}
+    combinations: set[tuple[bool, ...]] = set()
     logs = np.array([own[:2] for own in found]).reshape(-1, 2)
     merits = (logs - logs.max(0, initial=-np.inf)).max(1)
     for place in np.lexsort((-logs[:, 0], -merits)).tolist():
         *_, at, tilt, choice = found[place]
-        if -merits[place] > _margin(len(kept)) or len(kept) == _MOST_MODES:
+        if -merits[place] > _margin(len(combinations)) or len(kept) == _MOST_MODES:
             break
+        if (combination := _rare_classes(choice, options)) in combinations and -merits[place] > _margin(len(kept)):
+            continue
+        combinations.add(combination)
         listed = [own.listed[i] for own, i in zip(options, choice, strict=True)]
         sets = [usual.states for usual, _, _ in listed]
         causes = [(usual.cause and usual.name, rare and rare.name[0], number) for usual, rare, number in listed]
