@@ -12,7 +12,9 @@ from jaxq.estimation.methods.sampling import pilot_run
 from jaxq.estimation.modes import knapsack, search
 from jaxq.estimation.queues.problem import Barriers
 from jaxq.estimation.run import Run
+from jaxq.estimation.sources.regimes.phase_tilts import PhaseTilts
 from jaxq.estimation.specs import queue_spec
+from jaxq.kernels.accumulators import WeightMoments
 from jaxq.kernels.twist import BINS, EDGES
 
 E = jq.Exponential
@@ -109,3 +111,45 @@ def test_the_modes_draw_a_late_light_tailed_burst_of_middling_length(x64):
     # The fourth row counts the later bursts of the second class, by the hazard at which they ended.
     middling = hits.stats[:, 3 * BINS : 4 * BINS][:, (EDGES >= 4) & (EDGES < 10)]
     assert middling.any(1).sum() > 500
+
+
+def test_variants_of_one_mode_leave_room_for_a_rival_with_other_rare_classes(x64):
+    """Overflows that do without the first storm are 5% of the answer, and are rated at under a thousandth."""
+
+    def two_storms(waking, resting, entering, leaving, onward, back, rates):
+        moves = np.array([[0, waking, 0, 0], [resting, 0, entering, 0], [leaving, 0, 0, onward], [0, 0, back, 0]])
+        return jq.MarkovFluid(moves - np.diag(moves.sum(1)), [0, 0.5, *rates])
+
+    traffic = [
+        two_storms(0.79, 2.5, 2.9e-7, 0.059, 0.19, 0.65, (4.37, 3.68)),
+        two_storms(1.4, 5.8, 3.4e-3, 0.054, 0.74, 0.93, (1.9, 4.45)),
+        jq.OnOff(E(mean=0.114), E(mean=830), 2.22, 2),
+        jq.OnOff(E(mean=0.33), E(mean=0.87), 3.45, 2),
+    ]
+    problem = problem_for(jq.FluidQueue(traffic, 10.74, 2.23), jq.Full())
+    rare = [{own.source for own in mode.causes if own.kind != "high"} for mode in problem.modes(*problem.all_barriers)]
+    assert {2} in rare
+
+
+def test_brief_bursts_are_late_while_slow_classes_are_under_way(x64):
+    """With every class as likely to be late, the variance was 90 times the squared answer, and one run read 24% low."""
+    traffic = [
+        jq.OnOff(E(mean=0.155), E(mean=21_700), 1.94, 2),
+        jq.OnOff(E(mean=23.5), E(mean=911), 1.18, 2),
+        storm(1.61, 3.42, 1.4e-8, 0.058, 0.95),
+        storm(0.44, 1.03, 5.2e-4, 0.6, 3.44),
+    ]
+    problem = problem_for(link := jq.FluidQueue(traffic, 6.696), tail := jq.Tail(0.175))
+    barriers = Barriers(0.175, problem.dip)
+    hits = pilot_run(
+        problem, barriers, problem.defensive_mixture(barriers).up_to(*barriers[:2]), 50, Run((0,), math.inf)
+    )
+    moments = WeightMoments().add(hits)
+    assert abs(moments.mean / jq.exact(link, tail).value - 1) < 4 * moments.relative_error
+    assert moments.paths / moments.effective_number < 40
+
+
+def test_a_tilt_that_holds_a_rare_source_on_costs_its_chance_of_being_on(x64):
+    shares = np.array([0.975, 0.025])
+    tilts = PhaseTilts([E(mean=975), E(mean=25)], np.array([0.0, 1.0]), 1 - np.eye(2), shares)
+    assert math.exp(tilts.at_one(math.inf, math.inf, (0, 1), 10.0).log_cost) == pytest.approx(shares[1], rel=0.02)

@@ -17,9 +17,9 @@ from jaxq.kernels.accumulators import TemperedStatistics, WeightMoments
 from jaxq.kernels.loop import BATCH
 from jaxq.units import Dimension, shown
 
-# The twist for a deeper stratum is fitted to fewer paths, and one twist can hardly both sink and rise. Tuning keeps to
-# the smaller share, since tempered weights draw the fit towards whatever drew the paths.
-_DEFENSIVE_SHARE, _SHARE_WHEN_SUNK = 0.2, 0.5
+# One twist can hardly both sink and rise, and a coarse one follows only some of the modes. Tuning keeps to the smaller
+# share, since tempered weights draw the fit towards whatever drew the paths.
+_DEFENSIVE_SHARE, _SHARE_BESIDE_A_POOR_TWIST = 0.2, 0.5
 _COMPANION_SHARE = 0.35
 
 _BATCHES = 2
@@ -122,7 +122,7 @@ def tune(
         saved.keep(
             factors=tuned.factors[0], settings=tuned.params[0], pilot=stored_moments(pilot), events_per_path=cost
         )
-    share = _SHARE_WHEN_SUNK if barriers.shallowest > 0 else _DEFENSIVE_SHARE
+    share = _SHARE_BESIDE_A_POOR_TWIST if barriers.shallowest > 0 or problem.has_coarse_twists else _DEFENSIVE_SHARE
     proposal = _defended(problem, tuned, defensive, share).up_to(barriers.level, barriers.depth)
     return Stage(barriers, tuned, proposal, pilot, cost)
 

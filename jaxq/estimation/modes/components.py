@@ -23,6 +23,9 @@ _WAIT_STEP, _MOST_WAITS = 8, 4
 _MINOR = 1e-3
 # The search sees neither slots nor the two ends of a window, so the tilt of a part of the paths may be this far off.
 _TILT_DOUBT = 1.4
+# Turnovers are rough, so no class's odds of being late are less than this share of another's.
+_LEAST_ODDS = 0.1
+_ODDS_FACTORS = np.geomspace(1e-4, 1e4, 81)
 
 
 class Leeway(NamedTuple):
@@ -118,16 +121,29 @@ def _slow_timings(mode: Candidate, leeway: Leeway) -> Iterator[tuple[Any, ...]]:
 def _shallow_timings(mode: Candidate, leeway: Leeway) -> Iterator[tuple[Any, ...]]:
     """The slowest class may set a depth far beyond the level, and beyond any backlog that this mode leaves.
 
-    The other waits are then too long. Each source is late by about an even chance, which draws every order.
+    The other waits are then too long. As many are late as turn over within the wait: at least one, and at most about
+    half, which draws every order.
     """
     if leeway.has_sunk or not mode.has_rare_regime:
         return
     for depth in leeway.depth / _WAIT_STEP ** np.arange(1, _MOST_WAITS + 1):
         if mode.window.rise / _WAIT_STEP < depth < math.inf:
-            yield 1.0, *_with_late(mode, min((mode.count + 1) / 2, FEW), leeway._replace(depth=depth).sinking())
+            wait = leeway._replace(depth=depth).sinking()
+            late = sum(own.number * -math.expm1(-own.turnover * wait) for own in mode.allocations)
+            yield 1.0, *_with_late(mode, min(max(late, 1.0), (mode.count + 1) / 2, FEW), wait)
 
 
 def _with_late(mode: Candidate, late: float, wait: float) -> tuple[list[Allocation], Window]:
     """So many of the sources in rare regimes enter them only within the `wait`."""
-    share = min(late / max(mode.count, 1.0), 1.0)
-    return [own._replace(late=share * (own.number or 1.0)) for own in mode.allocations], mode.window._replace(wait=wait)
+    pairs = zip(mode.allocations, _late_shares(mode, min(late / max(mode.count, 1.0), 1.0)), strict=True)
+    return [own._replace(late=share * own.number) for own, share in pairs], mode.window._replace(wait=wait)
+
+
+def _late_shares(mode: Candidate, share: float) -> list[float]:
+    """Of each class, for that `share` in all. A source is the likelier to be late, the sooner it would have left."""
+    numbers, turnovers = np.array([(own.number, own.turnover) for own in mode.allocations]).T
+    if share in (0, 1) or np.count_nonzero(numbers) < 2:
+        return [share] * len(numbers)
+    odds = _ODDS_FACTORS[:, None] * np.maximum(turnovers / turnovers.max(), _LEAST_ODDS)
+    shares = odds / (1 + odds)
+    return [float(np.interp(share * mode.count, shares @ numbers, own)) for own in shares.T]

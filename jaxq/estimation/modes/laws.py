@@ -49,6 +49,7 @@ class LawTable:
         sizes = np.geomspace(least, most, int(30 * math.log10(most / least)))
         self._tilts = np.concatenate([-sizes[::-1], [0.0], sizes])
         self._log_mgfs: dict[tuple[float, bool], np.ndarray] = {}
+        self._is_exponential, self._mean = bool(law._is_memoryless()), float(law.mean)
 
     def hazard(self, value: Any) -> Any:
         """−log P(X ≥ value)."""
@@ -87,6 +88,8 @@ class LawTable:
 
     def log_mgf(self, tilt: np.ndarray, cap: float = math.inf, *, kills: bool = False) -> np.ndarray:
         """log E e^(tilt · min(X, cap)), or if the cap `kills`, log E[e^(tilt · X); X ≤ cap]."""
+        if self._is_exponential and cap == math.inf:
+            return -np.log(self._short_of_pole(tilt))
         if (cap, kills) not in self._log_mgfs:
             # The law must be that of `draws`. With a lower cap, a far atom could look tame and yet take every draw.
             whole = max(int(np.searchsorted(self.cells.values, cap, side="right")) - 1, 0)
@@ -105,6 +108,8 @@ class LawTable:
         return np.interp(tilt, self._tilts, self._log_mgfs[cap, kills]) + beyond
 
     def tilted_mean(self, tilt: np.ndarray, cap: float = math.inf, *, kills: bool = False) -> np.ndarray:
+        if self._is_exponential and cap == math.inf:
+            return self._mean / self._short_of_pole(tilt)
         step = 0.04 * np.abs(tilt) + self._tilts[len(self._tilts) // 2 + 1] * 1e4
         above, below = (self.log_mgf(tilt + side * step, cap, kills=kills) for side in (1, -1))
         return np.maximum((above - below) / (2 * step), 1e-300)
@@ -121,6 +126,10 @@ class LawTable:
         """Those of one of `count` draws that must reach about `value`. A rough search may overrate that."""
         value = min(value, self.end)
         return self.draws_between(max(self.hazard(0.7 * value), self.hazard(value) - 0.7 / max(count, 1.0)))
+
+    def _short_of_pole(self, tilt: np.ndarray) -> np.ndarray:
+        """A rare class is tilted to within a tiny share of its pole. The table ends too soon to have one."""
+        return np.maximum(1 - tilt * self._mean, 1e-40)
 
     @functools.cached_property
     def _alone(self) -> "LawTables":

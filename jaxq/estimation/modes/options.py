@@ -34,11 +34,15 @@ class Options:
         for row, own in zip(self.discounts, self.listed, strict=True):
             row[:] = self._discount(*own, by_name)
 
-    def allocation(self, i: int, at: int, tilt: int) -> Allocation:
+    def allocation(self, i: int, times: np.ndarray, at: int, tilt: int) -> Allocation:
         usual, rare, number = self.listed[i]
-        if rare is None:
+        if not self.is_rare[i]:
             return Allocation(usual.name)
-        return Allocation(usual.name, rare.name, number or float(self._crowd(usual, rare)[at, tilt]))
+        turnover = _turnover((rare or usual).log_mgf[:, 0], times, at)
+        if rare is None:
+            return Allocation(usual.name, number=1.0, turnover=turnover)
+        size = number or float(self._crowd(usual, rare)[at, tilt])
+        return Allocation(usual.name, rare.name, size, turnover=turnover)
 
     def _crowd(self, usual: SourceRegime, rare: SourceRegime) -> LogMgf:
         """The mean number in the rare regime, under the tilt."""
@@ -55,7 +59,8 @@ class Options:
         if wider := by_name.get(rare.within):
             mean = np.maximum(self._crowd(wider, rare), 1e-300)
             is_common = number is None or number * np.log(mean) - math.lgamma(number + 1) > _LOG_COMMON
-            is_own = is_own & ~(is_common & (wider.log_discount + 0 * mean > _LOG_COMMON))
+            is_within = is_common & (wider.log_discount + 0 * mean > _LOG_COMMON)
+            is_own = is_own & (~is_within | (number is not None and rare.is_apart))
         discount = usual.log_discount + rare.log_discount
         return discount if is_own is True else np.where(is_own, discount, NEVER_SO)
 
@@ -71,3 +76,10 @@ class Options:
             return usual.log_mgf + number * rare.log_mgf - math.lgamma(number + 1)
         log_choices = math.lgamma(self.count + 1) - math.lgamma(number + 1) - math.lgamma(self.count - number + 1)
         return log_choices + number * rare.log_mgf + (self.count - number) * usual.log_mgf
+
+
+def _turnover(log_chances: np.ndarray, times: np.ndarray, at: int) -> float:
+    """How fast a regime's chance falls with the window. One that need not last, such as a jump, counts as that long."""
+    before, after = max(at - 1, 0), min(at + 1, len(times) - 1)
+    fall = log_chances[before] - log_chances[after]
+    return float(fall / (times[after] - times[before]) if 0 < fall < -NEVER_SO / 2 else 1 / times[at])

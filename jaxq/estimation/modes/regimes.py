@@ -45,6 +45,7 @@ class SourceRegime:
         most: How many may be in a rare regime.
         beside: The names of the usual regimes that the other sources may then be in. None for any.
         within: The name of a usual regime that has the paths of this rare one among its own.
+        is_apart: By window, whether a few sources in it are a mode of their own even so.
         log_discount: How far Chernoff's bound overrates it. `NEVER_SO` where another regime describes its paths.
         states: Those that a chain keeps to. Modes that differ in them are not alike, even if no user would be told.
     """
@@ -55,6 +56,7 @@ class SourceRegime:
     most: float = math.inf
     beside: tuple[tuple[Any, ...], ...] | None = None
     within: tuple[Any, ...] | None = None
+    is_apart: Any = False
     log_discount: Any = 0.0
     states: tuple[int, ...] = ()
 
@@ -73,12 +75,16 @@ class Regimes:
 
 
 class Allocation(NamedTuple):
-    """`number` sources of a class are in the `rare` regime. `late` of them enter it only after time 0."""
+    """`number` sources of a class are in the `rare` regime, or a chain is in a rare set of states.
+
+    `late` of them enter it only after time 0. The `turnover` is the rate at which one leaves it after a window.
+    """
 
     usual: tuple[Any, ...]
     rare: tuple[Any, ...] = ()
     number: float = 0.0
     late: float = 0.0
+    turnover: float = 0.0
 
     @property
     def is_under_way(self) -> bool:

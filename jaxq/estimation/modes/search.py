@@ -159,7 +159,7 @@ class _Search:
         self._rate_each(choices)
         best = self._distinct()
         for _ in range(0 if is_whole else _MOST_PASSES):
-            best = self._around([own.choice for own in best])
+            best = self._around([own.choice for own in best] or choices[:_USUAL_MODES])
         return best
 
     def _around(self, choices: list[Choice]) -> list[_Found]:
@@ -265,7 +265,7 @@ def _described(
     allocations, causes, high = [], [], []
     window = Window(float(grid.theta[tilt]), float(grid.time[at, 0]), grid.rise)
     for own, i, source in zip(options, choice, numbers, strict=True):
-        allocation, (usual, rare, _) = own.allocation(i, at, tilt), own.listed[i]
+        allocation, (usual, rare, _) = own.allocation(i, grid.time[:, 0], at, tilt), own.listed[i]
         allocations.append(allocation)
         if cause := (rare or usual).cause:
             size = min(cause.size, rare.name[1] * grid.rise) if rare and cause.size else None

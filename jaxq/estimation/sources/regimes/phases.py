@@ -84,9 +84,9 @@ class Phases(PickledByFields):
             # A common phase of one scale is not drawn out over a long window: that is the work of the tilt.
             is_tilt = math.inf in caps and self.shares[i] > _COMMON and stays[:, i : i + 1] < self.shares[i] / 5
             cause, discount = Cause(kind="bursts", states=self._named([i])), np.where(is_tilt, NEVER_SO, 0.0)
-            rare.append(
-                SourceRegime(("long", i), throughout[:, i], cause, within=self._uncapped, log_discount=discount)
-            )
+            long = SourceRegime(("long", i), throughout[:, i], cause, within=self._uncapped, log_discount=discount)
+            # Where most bursts outlast the window, each number of them has a window of its own, and a tilt has one.
+            rare.append(dataclasses.replace(long, is_apart=stays[:, i : i + 1] > self.shares[i] / 2))
         # By Jensen's inequality, no source is burstier than one that keeps its first rate.
         log_shares = np.log(self.shares.clip(1e-300))[:, None, None]
         frozen = functools.reduce(log_add, log_shares + self.rates[:, None, None] * theta * time)
