@@ -1,3 +1,3 @@
-from jaxq.cli import main
+from jaxq.cli.app import run
 
-main()
+run()

@@ -51,7 +51,7 @@ def completion(shell: Literal["bash", "zsh", "fish"], /) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     # Importing JAX and tracing make millions of objects that live to the end, and the usual limit scans them often.
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)
     # The same scan would take a third of a second on the way out.
     atexit.register(gc.freeze)
     try:
@@ -74,6 +74,24 @@ def main(arguments: list[str] | None = None) -> None:
         print(printable(f"jaxq: {error}"), file=sys.stderr)
         status = output.HOST_LOST
     sys.exit(status or 0)
+
+
+def run() -> None:
+    """`main` as a whole process. That ends after its exit handlers, and does not take its modules apart."""
+    statuses: list[int] = []
+
+    def end() -> None:
+        for status in statuses:
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(status)
+
+    atexit.register(end)
+    try:
+        main()
+    except SystemExit as stop:
+        statuses += [stop.code] if isinstance(stop.code, int) else []
+        raise
 
 
 def _explained(error: cyclopts.CycloptsError) -> str:

@@ -3,6 +3,7 @@
 Loading an entry runs code, so the folder must be the user's alone. Whatever goes wrong, the code is compiled again.
 """
 
+import concurrent.futures
 import contextlib
 import functools
 import hashlib
@@ -18,7 +19,6 @@ from typing import Any
 
 import platformdirs
 
-from jaxq.errors import InputError
 from jaxq.text import replace_file
 
 MOST_BYTES = 256 * 10**6
@@ -26,6 +26,9 @@ _SUFFIX = ".compiled"
 _CHECKSUM_BYTES = 32
 _folder: Path | None = None
 _compiling: dict[Any, Any] = {}
+# Storing a kernel takes as long as an estimate does, so its first call does not wait for that.
+_storing = concurrent.futures.ThreadPoolExecutor(1, thread_name_prefix="jaxq-storing")
+_unstored: dict[Path, Any] = {}
 
 
 def usual_folder() -> Path | None:
@@ -39,13 +42,15 @@ def usual_folder() -> Path | None:
 
 @contextlib.contextmanager
 def kept_in(folder: Path | None) -> Iterator[None]:
-    """Inside the block, on any thread, jaxq's compiled functions use the cache."""
+    """Inside the block, on any thread, jaxq's compiled functions use the cache. It ends once they are stored."""
     global _folder
     outer, _folder = _folder, folder
     try:
         yield
     finally:
         _folder = outer
+        if _unstored:
+            _storing.submit(bool).result()
 
 
 def is_in_use() -> bool:
@@ -64,16 +69,16 @@ def is_private(folder: Path) -> bool:
 
 def loaded_or_compiled(signature: Any, lower: Callable[[], Any]) -> Any:
     """The executable for a function and the shapes of its arguments, which `signature` must name in full."""
-    # Threads ask for the same kernel at once. The second finds what the first has stored.
+    # Threads ask for the same kernel at once. The second finds what the first has compiled.
     with _compiling.setdefault(signature, threading.RLock()):
         path = _path_for(signature)
         if path:
             with contextlib.suppress(Exception):
-                return _load(path)
+                return _unstored.get(path) or _load(path)
         executable = lower().compile()
         if path:
-            with contextlib.suppress(InputError, OSError, ValueError, NotImplementedError, pickle.PicklingError):
-                _store(path, executable)
+            _unstored[path] = executable
+            _storing.submit(_store, path, executable).add_done_callback(lambda _: _unstored.pop(path, None))
         return executable
 
 

@@ -75,10 +75,14 @@ def as_one_loop(function: Callable[..., R], *arguments: Any, updated: int = 0) -
         whole = [
             jnp.zeros(leaf.shape, leaf.dtype) if own is None else own for leaf, own in zip(leaves, given, strict=True)
         ]
-        return function(*jax.tree.unflatten(shape, whole)), [own.ravel()[0] for own in given[:read] if own is not None]
+        return function(*jax.tree.unflatten(shape, whole)), [_corner(own) for own in given[:read] if own is not None]
 
     results = reading_everything([leaf if np.size(leaf) else None for leaf in leaves])
     return jax.lax.optimization_barrier(set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false"))[0]
+
+
+def _corner(array: jax.Array) -> jax.Array:
+    return jax.lax.slice(array, [0] * array.ndim, [1] * array.ndim) if array.ndim else array
 
 
 @functools.cache

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from jaxq.dimensioning.problem.axis import UNLIMITED
@@ -23,8 +22,6 @@ from jaxq.dimensioning.surrogate.coordinates import ends_of, starting_points, va
 from jaxq.dimensioning.surrogate.roots import traced_solution
 from jaxq.numerics.compiling import compiled
 
-# A short memory, so that the steep slopes of the first steps do not stall the later ones.
-_OPTIMISER = optax.scale_by_adam(b1=0.3, b2=0.7)
 _CLOSE = 1e-3
 # What a dependent variable's log beyond its limit adds to the log of the cost.
 PENALTY = 3.0
@@ -55,7 +52,7 @@ def formula_minima(problem: DesignProblem, cost: Cost, surrogates: tuple[str, ..
     points, steps = (
         (starting_points(problem)[1::3], 9) if "many_sources" in surrogates else (starting_points(problem), 20)
     )
-    state, roots = _OPTIMISER.init(points), np.full((len(points), len(surrogates)), np.nan)
+    state, roots = _optimiser().init(points), np.full((len(points), len(surrogates)), np.nan)
     best = [Minimum(np.inf, (), {})] * len(points)
     for stride in np.geomspace(1.0, 0.08, steps):
         found = _sizes_and_slopes(problem.setup, problem.targets, limits, points, roots, shape=shape)
@@ -73,7 +70,16 @@ def formula_minima(problem: DesignProblem, cost: Cost, surrogates: tuple[str, ..
     return sorted(best, key=lambda minimum: minimum.merit)
 
 
-_direction = compiled(_OPTIMISER.update)
+def _optimiser() -> Any:
+    """Its memory is short, so that the steep slopes of the first steps do not stall the later ones."""
+    import optax
+
+    return optax.scale_by_adam(b1=0.3, b2=0.7)
+
+
+@compiled
+def _direction(gradients: Array, state: Any) -> Any:
+    return _optimiser().update(gradients, state)
 
 
 @functools.partial(compiled, static=["shape"])

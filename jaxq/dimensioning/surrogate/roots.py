@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from jaxq.asymptotics.smooth import log_smooth
@@ -24,7 +23,6 @@ _CLOSE = 1e-5
 _STEP = 1e-5
 # Where a formula is exactly 0 its log is held here, so that differences of logs stay finite.
 LEAST_LOG = -1e9
-_OPTIMISER = optax.polyak_sgd(max_learning_rate=1e30, eps=1e-30)
 
 
 class _Trial(NamedTuple):
@@ -109,9 +107,12 @@ def _next_trial(trial: _Trial, value: Array, slope: Array, log_target: Real, clo
 
     The formula has plateaus between its critical rates, so a step that leaves the bracket is replaced by bisection.
     """
+    import optax
+
+    optimiser = optax.polyak_sgd(max_learning_rate=1e30, eps=1e-30)
     log_size, gap = trial.log_size, value - log_target
     low, high = jnp.where(gap <= 0, trial.bracket.low, log_size), jnp.where(gap <= 0, log_size, trial.bracket.high)
-    update, _ = _OPTIMISER.update(jnp.sign(gap) * slope, _OPTIMISER.init(log_size), log_size, value=jnp.abs(gap))
+    update, _ = optimiser.update(jnp.sign(gap) * slope, optimiser.init(log_size), log_size, value=jnp.abs(gap))
     moved, close = optax.apply_updates(log_size, update), _above_rounding(close, log_size)
     # Far into an exponential tail Newton's steps are safe but short, so there too bisection is faster.
     is_safe = (low <= moved) & (moved <= high) & (jnp.abs(gap) < 100) & (slope < -1e-9)
