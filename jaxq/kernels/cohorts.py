@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxq.kernels.bits import uniforms
 from jaxq.kernels.devices import kernel, lane_count
 from jaxq.kernels.sampler import look_up
-from jaxq.numerics.xla import as_one_loop, on_cpu
+from jaxq.numerics.xla import as_one_loop, made_once, on_cpu
 
 # Below this mean a binomial is inverted, with terms for all but 2e-6 of it.
 _SMALL, _TERMS = 6.0, 20
@@ -59,8 +59,8 @@ def _counts(tables: CohortTables, key: Array, path: Array, tilt: Array, ticks: A
     def drawn(trials: Array, table: Array, row: Any, stream: int) -> Array:
         """For some rows of a table, from the given one on. Each entry of each table has a random number of its own."""
         rows = row + jnp.arange(len(trials), dtype=jnp.int32)[:, None]
-        uniform = uniforms(key, path, jnp.int64(row) + (stream << 28), len(trials))
-        return binomial(uniform, trials, look_up(table.ravel(), rows * tilts + tilt[None]))
+        uniform = made_once(uniforms(key, path, jnp.int64(row) + (stream << 28), len(trials)))
+        return made_once(binomial(uniform, trials, made_once(look_up(table.ravel(), rows * tilts + tilt[None]))))
 
     def aged(cohorts: Array, phase: int, tick: Array) -> tuple[Array, Array]:
         size = min(COHORT_BLOCK, len(cohorts)) if on_cpu() else len(cohorts)
@@ -108,13 +108,15 @@ def binomial(uniform: Array, trials: Array, chance: Array) -> Array:
     """
     is_flipped = chance > 0.5
     chance = jnp.minimum(chance, 1 - chance)
-    mean, odds, log_none = trials * chance, chance / (1 - chance), trials * jnp.log1p(-chance)
-    term, above, small = jnp.exp(log_none), -jnp.expm1(log_none) - uniform, jnp.zeros_like(mean)
+    # In one loop, these would be partly scalar, and would wait on each other. It took four times as long.
+    log_none = made_once(trials * jnp.log1p(-chance))
+    term, above = made_once(jnp.exp(log_none)), made_once(-jnp.expm1(log_none) - uniform)
+    mean, odds, small = trials * chance, chance / (1 - chance), jnp.zeros_like(above)
     for count in range(_TERMS):
         small += jnp.where(above > 0, np.float32(1), np.float32(0))
         term *= (trials - count) * odds * np.float32(1 / (count + 1))
         above -= term
-    z = np.float32(2**0.5) * lax.erf_inv(jnp.clip(1 - 2 * uniform, -1 + 2**-24, 1 - 2**-24))
+    z = made_once(np.float32(2**0.5) * lax.erf_inv(jnp.clip(1 - 2 * uniform, -1 + 2**-24, 1 - 2**-24)))
     spread, skew, flat = jnp.sqrt(mean * (1 - chance)), 1 - 2 * chance, 1 - 6 * chance * (1 - chance)
     second = z * (flat * (z * z - 3) * (1 / 24) - skew * skew * (2 * z * z - 5) * (1 / 36) - 1 / 24) / spread
     # The mean is split so that float32 rounds the sum fairly.
