@@ -87,7 +87,7 @@ def variates(samplers, key, blocks):
 
     def run(samplers, key, blocks):
         def block(index, total):
-            draws = step_exponentials(key, path, 0 * path + 32 * index, 32, len(samplers), paired=True)
+            draws = step_exponentials(key, path, 0 * path + 32 * index, 32, len(samplers))
             return total + sum(own.value(draw) if own else draw for own, draw in zip(samplers, draws, strict=True))
 
         path = jnp.arange(lane_count())
@@ -124,7 +124,10 @@ class Twisted:
         self.steps, self.spent, self.batches = 0, 0, []
 
     def prepare(self):
-        self.batches = jax.block_until_ready(list(on_every_core(self._started, range(4 * CORES))))
+        """At least as many steps as the peer takes, which the first run tells."""
+        count = PATHS / 2 * EVENTS / self.steps * len(self.batches) if self.steps else 0
+        seeds = range(CORES * max(4, math.ceil(count / CORES)))
+        self.batches = jax.block_until_ready(list(on_every_core(self._started, seeds)))
 
     def _started(self, seed):
         tables, keys = jax.device_put(twist_tables(self.twists.factors, self.twists.params)), make_key(seed)[None]

@@ -1,5 +1,7 @@
 """Counter-based random numbers: each one depends on (key, path, draw) alone, never on lanes, threads or devices."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -80,17 +82,28 @@ def _rotate(word: Array, bits: int) -> Array:
     return (word << bits) | (word >> (32 - bits))
 
 
-def exponential_pairs(key: Array, path: Array, first: Array, count: int) -> tuple[Array, Array]:
-    """Two exponentials from each 64 bits, for the forward kernels, whose speed is much that of their random numbers.
+def exponential_pairs(key: Array, path: Array, first: Array, count: int, stride: int = 1) -> tuple[Array, Array]:
+    """Two exponentials from each 64 bits, since the speed of a kernel is much that of its random numbers.
 
     Each takes its leading 32 bits from its own word, and its trailing ones from the other's with the halves swapped.
     So each is exact out to 43, and one's last digits only ever share bits with the other.
     """
-    return _pair(*_bits(key, path, first, count, 1))
+    return _pair(exponential_from_bits, *_bits(key, path, first, count, stride))
 
 
-def _pair(left: Array, right: Array) -> tuple[Array, Array]:
-    return exponential_from_bits(left, _rotate(right, 16)), exponential_from_bits(right, _rotate(left, 16))
+def _pair(draw: Callable[[Array, Array], Array], left: Array, right: Array) -> tuple[Array, Array]:
+    return draw(left, _rotate(right, 16)), draw(right, _rotate(left, 16))
+
+
+def _paired_uniforms(key: Array, path: Array, first: Array, count: int, stride: int) -> list[Array]:
+    """As one complex number from a function of their own, the two cost one round of bits and not two."""
+
+    def draw(key: Array, path: Array, first: Array) -> Array:
+        return lax.complex(*_pair(_uniform, *_bits(key, path, first, count, stride)))
+
+    both = as_one_loop(draw, key, path, first)
+    # Each minimum is its first argument. A loop that read only one half would not be in vectors.
+    return [made_once(jnp.minimum(own, other + 1)) for own, other in ((both.real, both.imag), (both.imag, both.real))]
 
 
 def uniforms(key: Array, path: Array, first: Array, count: int) -> Array:
@@ -98,31 +111,23 @@ def uniforms(key: Array, path: Array, first: Array, count: int) -> Array:
     return _uniform(*_bits(key, path, jnp.broadcast_to(first, path.shape), count, 1))
 
 
-def step_exponentials(
-    key: Array, path: Array, first_step: Array, steps: int, per_step: int, *, paired: bool = False
-) -> list[Array]:
+def step_exponentials(key: Array, path: Array, first_step: Array, steps: int, per_step: int) -> list[Array]:
     """For each of the draws that a step makes, its values over a block of steps: (steps, lanes)."""
-    words = (per_step + 1) // 2 if paired else per_step
-    draws: list[Array] = []
-    for word in range(words):
-        counters = key, path, first_step * words + word
-        if paired and per_step > 1:
-            # As one complex number from a function of their own, the two cost one round of bits and not two.
-            both = as_one_loop(
-                lambda key, path, first: lax.complex(*_pair(*_bits(key, path, first, steps, words))), *counters
-            )
-            draws += [both.real, both.imag]
-        else:
-            # In two loops, each vector waits on fewer instructions.
-            draws.append(_minus_log(made_once(_uniform(*_bits(*counters, steps, words)))))
-    return draws[:per_step]
+    if per_step == 1:
+        # In two loops, each vector waits on fewer instructions.
+        return [_minus_log(made_once(_uniform(*_bits(key, path, first_step, steps, 1))))]
+    words = (per_step + 1) // 2
+    pairs = (_paired_uniforms(key, path, first_step * words + word, steps, words) for word in range(words))
+    return [_minus_log(own) for pair in pairs for own in pair][:per_step]
 
 
 def starting_exponentials(key: Array, path: Array, count: int) -> Array:
     """The draws that set up each path. They count down from −1, so no step uses them and more can be added."""
 
     def draw(key: Array, path: Array) -> Array:
-        return lax.complex(*_pair(*_bits(key, path, jnp.full(path.shape, -1, jnp.int64), (count + 1) // 2, 2**32 - 1)))
+        return lax.complex(
+            *exponential_pairs(key, path, jnp.full(path.shape, -1, jnp.int64), (count + 1) // 2, 2**32 - 1)
+        )
 
     # As a function of their own the draws are made once. Fused into a sum over 32 of them, they also hang LLVM's
     # search for checksum loops.

@@ -56,7 +56,7 @@ def advance(
 @kernel(static=["count"])
 def drawn(laws: Laws, key: Array, path: Array, first: Array, count: int) -> tuple[Array, Array, Array | None]:
     """The gap before each of some jobs, its size and its patience."""
-    draws = step_exponentials(key, path, 0 * path + first, count, 3 if laws.patience else 2, paired=True)
+    draws = step_exponentials(key, path, 0 * path + first, count, 3 if laws.patience else 2)
     return (
         laws.gaps.value(draws[0]),
         laws.service.value(draws[1]),

@@ -153,7 +153,7 @@ def _drawn(laws: Laws, excess: Sampler, twists: Twists, key: Array, lanes: Array
 
     def block(carry: tuple[Array, _Past, Array]) -> tuple[Array, _Past, Array]:
         done, past, jobs = carry
-        draws = step_exponentials(key, path, 0 * path + done, _BLOCK, 6 if laws.patience else 4, paired=True)
+        draws = step_exponentials(key, path, 0 * path + done, _BLOCK, 6 if laws.patience else 4)
         past, (new, cells) = lax.scan(step, past, draws[:5])
         past = past._replace(
             log_density=lax.fori_loop(0, len(path), functools.partial(weighed, cells), past.log_density)
@@ -173,7 +173,7 @@ def _at_deadline(servers: Servers, laws: Laws, key: Array, path: Array, state: S
 
     def step(carry: tuple[Array, State, Array]) -> tuple[Array, State, Array]:
         done, state, _ = carry
-        gap, size, wait = (own[0] for own in step_exponentials(key, path, 0 * path - 1 - done, 1, 4, paired=True)[:3])
+        gap, size, wait = (own[0] for own in step_exponentials(key, path, 0 * path - 1 - done, 1, 4)[:3])
         gap, left = laws.gaps.value(gap).astype(float), jnp.maximum(deadline - state.now, 0.0)
         patience = laws.patience.value(wait).astype(float) if laws.patience else math.inf
         state = servers.later(state, jnp.minimum(gap, left))

@@ -117,7 +117,7 @@ def _advance(
 
 
 def _variates(walk: LinkWalk | AugmentedWalk, key: Array, path: Array, lanes: Lanes, steps: int) -> Any:
-    exponentials = step_exponentials(key, path, lanes.steps, steps, walk.draws_per_step, paired=True)
+    exponentials = step_exponentials(key, path, lanes.steps, steps, walk.draws_per_step)
     return walk.variates(lanes.walk, exponentials, None)
 
 

@@ -17,13 +17,15 @@ from jaxtyping import Bool, Float
 from jaxq.kernels.devices import apart, by_row
 from jaxq.kernels.sampler import choice_tables, last_knot_below, look_up, race
 from jaxq.kernels.twist import Proposal
-from jaxq.kernels.walk import Move, Start, Walk, no_draws, where
+from jaxq.kernels.walk import Move, Start, Walk, no_draws, pick, where
 from jaxq.model import Markov
 from jaxq.numerics.chains import rescaled
 from jaxq.numerics.compiling import compiled
 
 # A finite-horizon tilt looks as far ahead as the tilt takes to make a path e to this power times less likely.
 _SIGHT = 10.0
+# Among so few, selects are quicker than a look at a table.
+_FEW_OUTCOMES = 8
 
 
 class TiltGrid(NamedTuple):
@@ -148,7 +150,9 @@ class MarkovWalk(Walk):
 
     def step(self, state: _State, variates: Any, proposal: Proposal | None, go: Array) -> Move:
         phase, rate, stay, left = self._chosen(state, state.tally.phase, variates, proposal)
-        tally, switch = state.tally._replace(phase=phase, work=state.tally.work + rate), state.switch
+        # In continuous time a tilt acts on the work through the stays.
+        work = state.tally.work + rate if self.in_slots else state.tally.work
+        tally, switch = state.tally._replace(phase=phase, work=work), state.switch
         if proposal is not None:
             exits = by_row(lambda index, count: count + ((left >> index) & 1), tally.exits)
             tally = tally._replace(stays=_stays(state.tally, state.end - state.began), exits=exits)
@@ -179,7 +183,8 @@ class MarkovWalk(Walk):
 
     def _entry(self, row: Array, outcome: Array, exponential: Array) -> tuple[Array, Array]:
         """The rate, and how long it lasts."""
-        rate = look_up(self.rates, outcome)
+        is_few = 1 < len(self.rates) <= _FEW_OUTCOMES
+        rate = pick(outcome, list(self.rates)) if is_few else look_up(self.rates, outcome)
         return rate, jnp.ones_like(rate) if self.in_slots else look_up(self.mean_stays, row) * exponential.astype(float)
 
     def _fields(self, word: Any) -> tuple[Any, Any, Any]:
