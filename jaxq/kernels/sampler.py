@@ -16,7 +16,7 @@ from jaxq.errors import InputError
 from jaxq.model import Distribution
 from jaxq.numerics.compiling import compiled
 from jaxq.numerics.pytrees import Pytree
-from jaxq.numerics.tracing import numbers_for
+from jaxq.numerics.tracing import is_traced, numbers_for
 from jaxq.numerics.xla import made_once, on_cpu
 
 # Draws are float32, and are held below this so that they stay finite.
@@ -224,8 +224,10 @@ def tabulate(hazard: Callable[[np.ndarray], np.ndarray], law: Distribution) -> K
 
 
 def hazard_of(law: Distribution, excess: bool, values: np.ndarray) -> np.ndarray:
-    """−log P(X > value) in float64. It works in chunks of one size, so each law compiles once."""
+    """−log P(X > value) in float64. It works in chunks of one size, so each law compiles at most once."""
     numbers = np if isinstance(values, np.ndarray) else jnp
+    if numbers is np and not is_traced(law) and law._is_memoryless():
+        return np.maximum(values, 0.0) / float(law.mean)
     chunks = numbers.resize(values, (-(-values.size // _KNOTS), _KNOTS))
     hazards: Any = numbers.concatenate([_compiled_hazard(law, excess, chunk) for chunk in chunks])
     return hazards[: values.size].reshape(values.shape)
