@@ -128,7 +128,8 @@ class Durations:
         ended = tables[1].draws(tilt, caps[1], until=window.time)[0].sum()
         missing = max(number - late - usual[1] * (1 - ended), 0.0)
         usual[1] = max(usual[1], least_present + self.lead(allocation, window) - missing)
-        added = np.array([late / (window.wait + window.time * (number > 1)), missing]) * bool(allocation.rare)
+        # Late flows go on arriving during the rise, so a rate that suits the wait alone would seldom draw so few.
+        added = np.array([late / (window.wait + window.time), missing]) * bool(allocation.rare)
         later, first = (
             own * table.draws(tilt, end) + more * table.long_draws(seen.time, number)
             for own, more, table, end, seen in zip(
