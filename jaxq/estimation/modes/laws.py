@@ -25,6 +25,8 @@ _HAZARDS = np.unique(
 )
 # A hazard rate that has fallen by this factor marks a new scale of the law.
 _NEW_SCALE = 4.0
+# A long draw's hazard keeps this share, since some end early. With less, the weights were no more even.
+_LEAST_LONG_FACTOR = 0.4
 # So many cells at every tilt fit a CPU's cache.
 _BLOCK = 8
 _MOST_FACTORS = np.append(1e25, np.full(BINS - 1, 50.0))
@@ -122,10 +124,16 @@ class LawTable:
         """Those of one draw whose hazard is known to be in this range."""
         return draws_between(min(least, _HAZARDS[-1]), most)
 
-    def long_draws(self, value: float, count: float) -> Draws:
-        """Those of one of `count` draws that must reach about `value`. A rough search may overrate that."""
+    def long_draws(self, value: float, count: float, tilt: float = 0.0) -> Draws:
+        """Those of one of `count` draws that must reach about `value`. A rough search may overrate that.
+
+        Where the other traffic has a `tilt`, the rise may also be slower, and a longer draw gains by it.
+        """
         value = min(value, self.end)
-        return self.draws_between(max(self.hazard(0.7 * value), self.hazard(value) - 0.7 / max(count, 1.0)))
+        near, there = self.hazard(shorter := 0.7 * value), self.hazard(value)
+        least = min(max(near, there - 0.7 / max(count, 1.0)), _HAZARDS[-1])
+        gain = tilt * (value - shorter) / max(there - near, 1e-100)
+        return draws_between(least, factor=max(1 - gain, _LEAST_LONG_FACTOR))
 
     def _short_of_pole(self, tilt: np.ndarray) -> np.ndarray:
         """A rare class is tilted to within a tiny share of its pole. The table ends too soon to have one."""
@@ -180,14 +188,14 @@ def _cell_masses(table: LawTable, tilt: float, cap: float, kills: bool) -> Float
 
 
 @functools.lru_cache(maxsize=1024)
-def draws_between(least: float, most: float = math.inf) -> Draws:
-    """Those of a standard exponential that is known to be in this range."""
-    span = max(min(most - least, 100.0), 1e-30)
+def draws_between(least: float, most: float = math.inf, factor: float = 1.0) -> Draws:
+    """Those of a standard exponential that is known to be in this range, where its hazard has that `factor`."""
+    span = max(min(factor * (most - least), 100.0), 1e-30)
     edges = np.append(EDGES, EDGES[-1] + 300)
-    inside, mass = np.clip(edges - least, 0.0, span), -math.expm1(-span)
+    inside, mass = np.clip(factor * (edges - least), 0.0, span), -math.expm1(-span)
     ends = np.exp(-inside[:-1]) * -np.expm1(-np.diff(inside)) / mass
     within = ends - np.diff(inside) * math.exp(-span) / mass if span > 1e-4 else ends * span / 2
-    return np.array([ends, np.diff(np.minimum(edges, least)) + np.maximum(within, 0.0)])
+    return np.array([ends, np.diff(np.minimum(edges, least)) + np.maximum(within, 0.0) / factor])
 
 
 def factors_for(draws: Float[np.ndarray, "*rows 2 bins"]) -> Float[np.ndarray, "*rows bins"]:

@@ -116,7 +116,8 @@ class Durations:
             allocation.late,
         )
         is_tilted = allocation.usual != _ORDINARY
-        tilt, cap = (window.theta * float(self.flows.rate), allocation.usual[1]) if is_tilted else (0.0, math.inf)
+        by_length = window.theta * float(self.flows.rate)
+        tilt, cap = (by_length, allocation.usual[1]) if is_tilted else (0.0, math.inf)
         usual = np.array([self.flows.arrival_rate, self.flows._mean_active], float)
         # So many more flows are too rare to matter, and each needs a clock.
         most = 1 + (10 * math.sqrt(usual[1]) + 30) / usual[1]
@@ -131,7 +132,7 @@ class Durations:
         # Late flows go on arriving during the rise, so a rate that suits the wait alone would seldom draw so few.
         added = np.array([late / (window.wait + window.time), missing]) * bool(allocation.rare)
         later, first = (
-            own * table.draws(tilt, end) + more * table.long_draws(seen.time, number)
+            own * table.draws(tilt, end) + more * table.long_draws(seen.time, number, by_length)
             for own, more, table, end, seen in zip(
                 usual, added, tables, caps, (window, window.from_time_0), strict=True
             )

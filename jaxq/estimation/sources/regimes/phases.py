@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxq.estimation.modes.laws import Draws
+from jaxq.estimation.modes.laws import Draws, LawTable
 from jaxq.estimation.modes.regimes import (
     NEVER_SO,
     Allocation,
@@ -193,12 +193,16 @@ class Phases(PickledByFields):
 
     def _long(self, phase: int, window: Window, number: float) -> _Behaviour:
         """With a light tail two bursts cost no more than one, so a brief pause may break it, as under a tilt."""
-        starts, draws, moves = self._staying(phase, self._tilts.first[phase].long_draws(window.time, number))
+        starts, draws, moves = self._staying(phase, self._long_draws(self._tilts.first, phase, window, number))
         if theta := self._critical_tilt(phase, window, number):
             _, paused, moves = self._behaviour(self._uncapped, window._replace(theta=theta), number)
             draws[0] = paused[0]
             draws[1, phase, 0] += paused[1, phase, 0]
         return starts, draws, moves
+
+    def _long_draws(self, laws: Sequence[LawTable], phase: int, window: Window, number: float) -> Draws:
+        lift = float(self.rates[phase] - self.shares @ self.rates)
+        return laws[phase].long_draws(window.time, number, window.theta * lift)
 
     def _critical_tilt(self, phase: int, window: Window, number: float) -> float:
         """That under which a light-tailed burst outlasts the window by itself, or else 0."""
@@ -218,7 +222,7 @@ class Phases(PickledByFields):
         ]
         if name[0] == "long":
             later, law = later.copy(), self._tilts.later[phase := name[1]]
-            later[phase] = law.long_draws(window.time, number)
+            later[phase] = self._long_draws(self._tilts.later, phase, window, number)
             if theta := self._critical_tilt(phase, window, number):
                 # The other traffic can then do any part of its work at about the same cost, so it has any length.
                 tilt = self._tilts.at_one(*self._uncapped[1:], theta).tilts[phase]
