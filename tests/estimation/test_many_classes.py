@@ -30,6 +30,12 @@ def problem_for(queue, measure):
     return queue_spec(queue, measure).exit_problem((Barriers(level, queue.buffer - level),), math.nan)
 
 
+def drawn_by_the_modes(queue, measure, barriers):
+    problem = problem_for(queue, measure)
+    mixture = problem.defensive_mixture(barriers).up_to(*barriers[:2])
+    return WeightMoments().add(pilot_run(problem, barriers, mixture, 50, Run((0,), math.inf)))
+
+
 STORMS = jq.FluidQueue(
     [
         storm(0.35, 5.3, 4e-3, 0.18, 0.8),
@@ -139,12 +145,8 @@ def test_brief_bursts_are_late_while_slow_classes_are_under_way(x64):
         storm(1.61, 3.42, 1.4e-8, 0.058, 0.95),
         storm(0.44, 1.03, 5.2e-4, 0.6, 3.44),
     ]
-    problem = problem_for(link := jq.FluidQueue(traffic, 6.696), tail := jq.Tail(0.175))
-    barriers = Barriers(0.175, problem.dip)
-    hits = pilot_run(
-        problem, barriers, problem.defensive_mixture(barriers).up_to(*barriers[:2]), 50, Run((0,), math.inf)
-    )
-    moments = WeightMoments().add(hits)
+    link, tail = jq.FluidQueue(traffic, 6.696), jq.Tail(0.175)
+    moments = drawn_by_the_modes(link, tail, Barriers(0.175, 300.0))
     assert abs(moments.mean / jq.exact(link, tail).value - 1) < 4 * moments.relative_error
     assert moments.paths / moments.effective_number < 40
 
@@ -153,3 +155,10 @@ def test_a_tilt_that_holds_a_rare_source_on_costs_its_chance_of_being_on(x64):
     shares = np.array([0.975, 0.025])
     tilts = PhaseTilts([E(mean=975), E(mean=25)], np.array([0.0, 1.0]), 1 - np.eye(2), shares)
     assert math.exp(tilts.at_one(math.inf, math.inf, (0, 1), 10.0).log_cost) == pytest.approx(shares[1], rel=0.02)
+
+
+def test_one_late_flow_is_drawn_without_others_after_it(x64):
+    """The rise takes six times the wait. At a rate of one flow to a wait, the variance is four times the limit."""
+    queue = jq.FluidQueue(jq.Flows(0.274, seldom(1, 2.2e-10, 54), 1), 1.067)
+    moments = drawn_by_the_modes(queue, jq.Tail(23), Barriers(23.0, 23.0, 11.5))
+    assert moments.paths / moments.effective_number < 500

@@ -60,7 +60,9 @@ class Options:
             mean = np.maximum(self._crowd(wider, rare), 1e-300)
             is_common = number is None or number * np.log(mean) - math.lgamma(number + 1) > _LOG_COMMON
             is_within = is_common & (wider.log_discount + 0 * mean > _LOG_COMMON)
-            is_own = is_own & (~is_within | (number is not None and rare.is_apart))
+            # Beside the wider regime itself they would be counted twice.
+            is_apart = number is not None and usual is not wider and rare.is_apart
+            is_own = is_own & (~is_within | is_apart)
         discount = usual.log_discount + rare.log_discount
         return discount if is_own is True else np.where(is_own, discount, NEVER_SO)
 

@@ -28,7 +28,7 @@ _TIMES = 56
 TILT_STEP, TILT_RANGE = 1.15, (0.03, 2000.0)
 # Each mode has components, which every path is weighed against. Beyond the first number only likely ones are kept.
 _USUAL_MODES, _MOST_MODES = 10, 40
-_MOST_PASSES = 2
+_LEAST_PASSES = 2
 # The tables of so many choices fit a CPU's cache.
 _AT_ONCE = 16
 # A rough probability may be off a hundredfold, and a mode matters from about a thousandth of the answer.
@@ -157,9 +157,11 @@ class _Search:
         least = max((own.log_doubted for own in best), default=_LOG_LEAST) - _margin(len(combinations))
         choices, is_whole = knapsack.choices_above(max(least, _LOG_LEAST))
         self._rate_each(choices)
-        best = self._distinct()
-        for _ in range(0 if is_whole else _MOST_PASSES):
-            best = self._around([own.choice for own in best] or choices[:_USUAL_MODES])
+        best = self._distinct() or self._around([] if is_whole else choices[:_USUAL_MODES])
+        for passes in range(1, 0 if is_whole else len(self._options) + 1):
+            before, best = best, self._around([own.choice for own in best])
+            if passes >= _LEAST_PASSES and best[:1] == before[:1]:
+                break
         return best
 
     def _around(self, choices: list[Choice]) -> list[_Found]:
