@@ -23,6 +23,7 @@ from jaxq.estimation.proposals.mixture import MixtureProposal, mix
 from jaxq.estimation.queues.problem import Barriers
 from jaxq.kernels.loop import BATCH
 from jaxq.model import (
+    Estimate,
     Maybe,
     Measure,
     Queue,
@@ -122,7 +123,7 @@ def estimator(
             raise InputError("queue", cause, "Use estimate, or tune for a queue whose overflow is a matter of chance")
         if not (found.reliable and driver.plan):
             raise InputError("max_seconds", "tuning did not finish in that time", "Raise it")
-        sampler = _sampler(question, found.value, driver.plan, paths)
+        sampler = _sampler(question, found, driver.plan, paths)
         given = rechecked(queue), rechecked(measure)
         return TunedEstimator(given[1], DifferentiableEstimate(given, sampler), sampler.batches * BATCH)
 
@@ -134,7 +135,7 @@ def _is_heavy_sum(queue: Queue, measure: Measure) -> bool:
     return jax.eval_shape(lambda traced: as_geometric_sum(traced) and 0, queue) is not None
 
 
-def _sampler(question: Any, value: float, plan: Plan, paths: int | None) -> TracedSampler:
+def _sampler(question: Any, answer: Estimate, plan: Plan, paths: int | None) -> TracedSampler:
     problem: Any = plan.problem
     proposal = _with_nearby_modes(plan, *question) if plan.tuned else plan.proposal
     # These batches show what a path costs and is worth, and make room for the flows that the new components bring.
@@ -146,9 +147,9 @@ def _sampler(question: Any, value: float, plan: Plan, paths: int | None) -> Trac
     wanted = paths or np.clip((spread / _STD_ERROR) ** 2, _FEWEST_PATHS, _MOST_PATHS)
     with contextlib.suppress(InputError):
         problem.walk = problem.walk.enlarged()
-    return TracedSampler(
-        question, value, spread, plan, proposal, math.ceil(wanted / BATCH), _PATIENCE * run.steps / _PILOT_BATCHES
-    )
+    batches, most_steps = math.ceil(wanted / BATCH), _PATIENCE * run.steps / _PILOT_BATCHES
+    noise = answer.std_error / answer.value
+    return TracedSampler(question, answer.value, noise, spread, plan, proposal, batches, most_steps)
 
 
 def _with_nearby_modes(plan: Plan, queue: Any, measure: Measure) -> MixtureProposal:

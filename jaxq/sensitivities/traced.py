@@ -38,6 +38,7 @@ class TracedSampler:
     """What tuning found for the `question`, whose answer is `value`.
 
     Attributes:
+        noise: The relative standard error of that answer.
         spread: One path's standard deviation over that answer.
         plan: The method, with the depths of any strata.
         proposal: What is drawn from.
@@ -46,6 +47,7 @@ class TracedSampler:
 
     question: Question
     value: float
+    noise: float
     spread: float
     plan: Plan
     proposal: MixtureProposal
@@ -140,7 +142,9 @@ class TracedSampler:
         error = jnp.hypot(total.relative_error * jnp.sqrt(jnp.maximum(growth, 1.0)), moments.strata_error)
         # Paths cannot show a mode that the proposal lacks. If the formula has risen by more than they have, one may be.
         measured, expected = log_value - math.log(self.value), self._formula(*question) - self._log_formula
-        unseen = jnp.nan_to_num(expected - measured - _FORMULA_SLACK * jnp.abs(measured), posinf=0.0)
+        # The tuned answer is itself an estimate, and its noise is no sign of one.
+        slack = _FORMULA_SLACK * jnp.abs(measured) + self.noise
+        unseen = jnp.nan_to_num(expected - measured - slack, posinf=0.0)
         error = jnp.hypot(error, jnp.expm1(jnp.maximum(unseen, 0.0)))
         is_heavy = (growth > _CHECKED_GROWTH) & (total.tail_index > WORST_TAIL_INDEX)
         return jnp.where((total.effective_number >= LEAST_EFFECTIVE_NUMBER) & ~is_heavy, error, jnp.inf)
