@@ -78,19 +78,20 @@ def main(arguments: list[str] | None = None) -> None:
 
 def run() -> None:
     """`main` as a whole process. That ends after its exit handlers, and does not take its modules apart."""
-    statuses: list[int] = []
+    status: object = None
 
     def end() -> None:
-        for status in statuses:
+        if isinstance(status, int):
             sys.stdout.flush()
             sys.stderr.flush()
             os._exit(status)
 
+    # The first handler to be registered runs last.
     atexit.register(end)
     try:
         main()
     except SystemExit as stop:
-        statuses += [stop.code] if isinstance(stop.code, int) else []
+        status = stop.code
         raise
 
 

@@ -157,8 +157,10 @@ class _Search:
         least = max((own.log_doubted for own in best), default=_LOG_LEAST) - _margin(len(combinations))
         choices, is_whole = knapsack.choices_above(max(least, _LOG_LEAST))
         self._rate_each(choices)
-        best = self._distinct() or self._around([] if is_whole else choices[:_USUAL_MODES])
-        for passes in range(1, 0 if is_whole else len(self._options) + 1):
+        if is_whole:
+            return self._distinct()
+        best = self._distinct() or self._around(choices[:_USUAL_MODES])
+        for passes in range(1, len(self._options) + 1):
             before, best = best, self._around([own.choice for own in best])
             if passes >= _LEAST_PASSES and best[:1] == before[:1]:
                 break
