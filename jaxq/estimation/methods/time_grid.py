@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,14 @@ _NEGLIGIBLE = 9.0
 _CROSSINGS = 20
 # One path's variance over the squared answer. More shows that a tilt is a poor match, as where one burst decides.
 _MOST_VARIANCE = 200
+
+
+class _Span(NamedTuple):
+    """The times that overflows take. The coarsest grid shows them well enough for the finer ones."""
+
+    first: float
+    peak: float
+    end: float
 
 
 class TimeGrid(FixedProposal):
@@ -81,21 +89,22 @@ def _problem_for(task: Task, most_draws: float) -> GridProblem | None:
     if any(matters(own, task.rule.relative_std_error) and own.has_large_jumps for own in modes):
         return None
     scale, longest = modes[0].window.time, max(own.window.time for own in modes)
-    allowed, least = _OF_THE_ERROR * task.rule.relative_std_error, 0.0
+    allowed, least, span = _OF_THE_ERROR * task.rule.relative_std_error, 0.0, None
     for ticks in _TICKS:
         if sum(draws_for(own, max(ticks, least)) for own in classes) > min(most_draws, _MOST_DRAWS):
             break
         task.run.check_time()
-        if ticks >= least and (problem := _trimmed(task, Grid(scale, max(6 * scale, 3 * longest), ticks))):
-            if problem.bias <= allowed:
+        if ticks >= least and (span := span or _span(task, Grid(scale, max(6 * scale, 3 * longest), ticks))):
+            grid = Grid(span.peak, span.end, ticks)
+            if (problem := _on(task, grid, grid.windows_from(span.first))).bias <= allowed:
                 return problem
             # No part of the bias falls faster than with the square of the cells.
             least = ticks * math.sqrt(problem.bias / allowed)
     return None
 
 
-def _trimmed(task: Task, grid: Grid) -> GridProblem | None:
-    """With its ticks and windows where overflows are. None if their chance does not fall off with the time."""
+def _span(task: Task, grid: Grid) -> _Span | None:
+    """From a first `grid`. None if the chance of an overflow does not fall off with the time."""
     last = _longest_stay(task)
     for _ in range(4):
         grid = grid._replace(end=min(grid.end, last))
@@ -103,8 +112,7 @@ def _trimmed(task: Task, grid: Grid) -> GridProblem | None:
         kept, times = np.flatnonzero(problem.exponents > problem.exponents.max() - _NEGLIGIBLE), problem.times
         if times[kept[-1]] < times[-1] or grid.end == last:
             end, peak = times[min(kept[-1] + 1, len(times) - 1)], times[problem.exponents.argmax()]
-            grid = Grid(max(min(peak, 2 * last / _CROSSINGS), end / 100), end, grid.ticks)
-            return _on(task, grid, grid.windows_from(times[max(kept[0] - 1, 0)]))
+            return _Span(times[max(kept[0] - 1, 0)], max(min(peak, 2 * last / _CROSSINGS), end / 100), end)
         grid = grid._replace(end=4 * grid.end)
     return None
 
