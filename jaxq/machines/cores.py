@@ -24,10 +24,13 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def on_every_core(function: Callable[[T], R], items: Iterable[T], is_over: Callable[[], bool] = bool) -> Iterator[R]:
+def on_every_core(
+    function: Callable[[T], R], items: Iterable[T], is_over: Callable[[], bool] = bool, *, spare: int = 0
+) -> Iterator[R]:
     """`map` in 64-bit mode, on a thread for each core. Kernels release the interpreter lock while they run.
 
-    A call `is_abandoned` once nobody waits for its result, as after Ctrl-C, or the run `is_over`.
+    A call `is_abandoned` once nobody waits for its result, as after Ctrl-C, or the run `is_over`. A `spare` thread has
+    a kernel ready for the core whose own thread waits for that lock.
     """
     abandoned = threading.Event()
 
@@ -38,6 +41,7 @@ def on_every_core(function: Callable[[T], R], items: Iterable[T], is_over: Calla
     if (workers := core_count()) == 1:
         yield from map(call, items)
         return
+    workers += spare
     pending: collections.deque[concurrent.futures.Future[R]] = collections.deque()
     try:
         for item in items:

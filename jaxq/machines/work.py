@@ -56,7 +56,8 @@ def done_in_order(topic: str, job: Job, numbers: range, deadline: float = math.i
     if executors.is_in_use():
         yield from executors.done_in_order(job, numbers, deadline, stops)
         return
-    mapped = map if job.is_coarse else functools.partial(on_every_core, is_over=stops)
+    # Items that are done several to a call are short, and need little memory.
+    mapped = map if job.is_coarse else functools.partial(on_every_core, is_over=stops, spare=int(job.in_turn > 1))
     groups = job.groups(numbers, group_cores())
     for results in on_every_host(topic, job, groups, mapped, 1 if job.is_coarse else 4 * core_count()):
         yield from results

@@ -27,6 +27,7 @@ _CLASSIFIED_EVERY = 4
 _CHEAP_STEPS, _CHEAP_BATCHES = 5e6, 24
 LEAST_EFFECTIVE_NUMBER = 100
 WORST_TAIL_INDEX = 0.7
+_SURE_GROWTH = 4.0
 # An interval leaves room for this many times the rough odds of the modes that were not sampled.
 _UNSEEN = 10.0
 _STORED = ("batches", "unfinished", "lagging")
@@ -131,8 +132,8 @@ class Rounds:
         paths = [_more_paths(by_level[i], wanted) * shares[0] / own for i, own in zip(unfinished, shares, strict=True)]
         # Each level costs as long as it is sampled, so a round ends when the first may be done.
         due = min(paths) if unfinished[-1] == len(by_level) - 1 else max(paths)
-        # With many levels, rounds of a single batch would follow one another, and each would use one core.
-        step = min(len(unfinished), 2)
+        # An odd batch leaves a core idle. With many levels, rounds of a single one would follow one another.
+        step = 1 if len(unfinished) == 1 and due < 1.5 * BATCH else 2
         self._round = _Round(step * max(round(due / BATCH / step), 1), unfinished, lagging)
         return True
 
@@ -178,7 +179,9 @@ def _more_paths(moments: StratifiedMoments, wanted: float) -> float:
     aim, unseen = wanted**2 / 1.15, min(UNSEEN_WEIGHT / max(paths, 1), error) ** 2
     seen = error**2 - unseen
     growth = (seen + math.sqrt(seen**2 + 4 * unseen * aim)) / (2 * aim)
-    return (min(max(growth, 1.2), 4.0) - 1) * paths
+    # The fewer paths the variance rests on, the more one large weight may have inflated it.
+    most = max(_SURE_GROWTH, moments.total.effective_number / LEAST_EFFECTIVE_NUMBER)
+    return (min(max(growth, 1.2), most) - 1) * paths
 
 
 def doubts(moments: WeightMoments, relative_error: float) -> list[str]:
