@@ -3,6 +3,7 @@
 import functools
 import inspect
 import math
+import mmap
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -26,7 +27,7 @@ _SMALL_STATE, _LARGE_STATE = (32, 8), (8, 1)
 # With few clocks to a path, and with many.
 _CPU_LANES, ACCELERATOR_LANES = (64, 32), (16_384, 2048)
 # In bytes.
-_MOST_COPIED, _ALIGNMENT = 2**20, 64
+_MOST_COPIED = 2**20
 
 
 def lane_count(clocks: int = 0) -> int:
@@ -67,11 +68,21 @@ def unread(shapes: R) -> R:
         return jax.tree.map(
             lambda own: jnp.zeros((len(devices) * len(own), *own.shape[1:]), own.dtype, device=place), shapes
         )
-    # Zeros that are never written take no memory, and an aligned array is not copied.
-    leaves, structure = jax.tree.flatten(shapes)
-    zeros = np.zeros(8 * max(math.prod(own.shape) for own in leaves) + _ALIGNMENT, np.uint8)
-    offset = -zeros.ctypes.data % _ALIGNMENT
-    return jax.tree.unflatten(structure, [np.ndarray(own.shape, own.dtype, zeros, offset) for own in leaves])
+    zeros = _zero_pages(8 * max(math.prod(own.shape) for own in jax.tree.leaves(shapes)))
+    return jax.tree.map(lambda own: np.ndarray(own.shape, own.dtype, zeros), shapes)
+
+
+def padded(table: np.ndarray, rows: int) -> Any:
+    """With zeros up to so many `rows`, for the arguments of several calls. On a CPU those cost next to nothing."""
+    shape = rows, *table.shape[1:]
+    whole = np.ndarray(shape, table.dtype, _zero_pages(math.prod(shape) * table.itemsize))
+    whole[: len(table)] = table
+    return whole if on_cpu() else jax.device_put(whole)
+
+
+def _zero_pages(size: int) -> mmap.mmap:
+    """They take no memory until they are written. They are aligned, so a CPU's kernel reads them where they are."""
+    return mmap.mmap(-1, max(size, 1), access=mmap.ACCESS_COPY)
 
 
 T = TypeVar("T")

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxq.kernels import loop, weighing
 from jaxq.kernels.accumulators import picked
-from jaxq.kernels.devices import kernel, resident, unread
+from jaxq.kernels.devices import kernel, padded, resident, unread
 from jaxq.kernels.loop import BATCH, Batch
 from jaxq.kernels.queues.augmented import KILLING_JUMP
 from jaxq.kernels.twist import Coefficients, TwistTables
@@ -24,6 +24,8 @@ from jaxq.numerics.xla import as_one_loop, keep_freed_memory, on_cpu
 
 # The twist of a path that is to stay where it starts.
 LEFT_OUT = -1
+# A curve for a link with a few classes draws from several hundred.
+_TWISTS_ROOM = 1024
 # Its shapes and its code come from one trace.
 _start = jax.jit(loop.start)
 _shapes: dict[Any, Batch] = {}
@@ -39,6 +41,11 @@ class Twists(NamedTuple):
 
     tables: TwistTables
     coefficients: Coefficients
+
+    def with_room(self) -> "Twists":
+        """Ready for many calls, in shapes that another number of twists seldom changes."""
+        room = (used := len(self.tables.params)) + -used % _TWISTS_ROOM
+        return jax.tree.map(lambda leaf: padded(leaf, len(leaf) * room // used) if leaf.ndim else leaf, self)
 
 
 class Goal(NamedTuple):

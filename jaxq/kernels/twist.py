@@ -30,8 +30,7 @@ _LINES = [
     (float(first - EDGES[first] / width), float(1 / width))
     for width, first in zip(*np.unique(np.diff(EDGES), return_index=True), strict=True)
 ]
-_TABLE_BLOCK = 256
-_COEFFICIENT_BLOCK = 16
+_BLOCK = 16
 
 
 class TwistTables(NamedTuple):
@@ -76,20 +75,15 @@ def _inverted(tables: TwistTables, first: Array, exponential: Array) -> Array:
 
 def twist_tables(factors: np.ndarray, params: np.ndarray) -> TwistTables:
     """The tables for hazard `factors` of shape (twists, rows, bins) and `params` of shape (twists, parameters)."""
-    room, knots = _room_for(len(factors)), _knots(factors)
+    knots = _knots(factors)
     knots, offsets, slopes = (
-        _padded(own.astype(np.float32), room).ravel() for own in (knots, EDGES - knots / factors, 1 / factors)
+        _whole_blocks(own.astype(np.float32)).ravel() for own in (knots, EDGES - knots / factors, 1 / factors)
     )
-    return TwistTables(knots, offsets, slopes, _padded(params, room))
+    return TwistTables(knots, offsets, slopes, _whole_blocks(params))
 
 
-def _room_for(twists: int) -> int:
-    """It comes in steps, so that another number of twists compiles nothing."""
-    return twists + -twists % _TABLE_BLOCK
-
-
-def _padded(table: np.ndarray, rows: int, fill: float = 0.0) -> np.ndarray:
-    return numbers_for(table).concatenate([table, np.full((rows - len(table), *table.shape[1:]), fill, table.dtype)])
+def _whole_blocks(table: np.ndarray, fill: float = 0.0) -> np.ndarray:
+    return numbers_for(table).concatenate([table, np.full((-len(table) % _BLOCK, *table.shape[1:]), fill, table.dtype)])
 
 
 class HazardCounts(NamedTuple):
@@ -137,11 +131,10 @@ class Coefficients(NamedTuple):
 def coefficient_tables(coefficients: np.ndarray, tops: np.ndarray, floors: np.ndarray, rows: int) -> Coefficients:
     """From a row for each twist of a mixture."""
     numbers, edge = numbers_for((coefficients, floors)), 3 * rows * BINS
-    blocks, room = -(-len(floors) // _COEFFICIENT_BLOCK), _room_for(len(floors))
+    blocks = -(-len(floors) // _BLOCK)
 
     def in_blocks(table: np.ndarray, fill: float) -> np.ndarray:
-        used = _padded(table, blocks * _COEFFICIENT_BLOCK, fill).reshape(blocks, _COEFFICIENT_BLOCK, table.shape[1])
-        return _padded(used.swapaxes(1, 2), room // _COEFFICIENT_BLOCK)
+        return _whole_blocks(table, fill).reshape(blocks, _BLOCK, table.shape[1]).swapaxes(1, 2)
 
     reach = [in_blocks(tops[:, None], -np.inf), in_blocks(floors[:, None], np.inf)]
     others = [in_blocks(coefficients[:, edge:], 0.0), *reach]

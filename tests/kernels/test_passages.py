@@ -8,12 +8,14 @@ from helpers import pareto_flows, pareto_sources
 
 import jaxq as jq
 from jaxq.estimation.methods import sampling
+from jaxq.estimation.proposals.mixture import mix
 from jaxq.estimation.queues import batches
 from jaxq.estimation.queues.problem import Barriers
 from jaxq.estimation.run import OutOfTime, Run
 from jaxq.estimation.specs import queue_spec
 from jaxq.kernels import passages
 from jaxq.machines import cores, hosts
+from jaxq.numerics.compiling import form_of
 
 LEVELS = tuple(Barriers(level, 10.0) for level in (2.0, 5.0, 20.0))
 
@@ -66,3 +68,15 @@ def test_a_walk_may_outgrow_its_room_within_a_call(calls, monkeypatch):
     assert next(sizes, None) is None
     for (levels, _), (theirs, _) in zip(found, expected, strict=True):
         assert np.concatenate(levels) == pytest.approx(np.concatenate(theirs), abs=1e-4)
+
+
+def test_a_mixture_of_hundreds_of_twists_needs_no_other_kernel_and_weighs_the_same(x64):
+    problem = queue_spec(jq.FluidQueue(pareto_sources(), 3), jq.Tail(20)).exit_problem(LEVELS, math.nan)
+    one = problem.defensive_mixture(LEVELS[-1]).only(np.arange(1))
+    many = mix(*[(1.0, one)] * 700)
+    assert form_of(problem.twists(many, 10.0)) == form_of(problem.twists(one, 10.0))
+    (alone,), (among,) = (
+        next(sampling.sample(problem, LEVELS[-1:], own, 1, Run((0,), math.inf))) for own in (one, many)
+    )
+    assert len(alone.log_values) > 50
+    assert among.log_values == pytest.approx(alone.log_values, abs=1e-4)

@@ -25,7 +25,7 @@ from jaxq.estimation.proposals.mixture import MixtureProposal, untwisted
 from jaxq.estimation.queues.batches import Batches, Request, WalkBatches
 from jaxq.kernels.accumulators import Hits, WeightMoments
 from jaxq.kernels.ahead import begin_compiling
-from jaxq.kernels.devices import lane_count, resident
+from jaxq.kernels.devices import lane_count
 from jaxq.kernels.loop import BATCH
 from jaxq.kernels.passages import DeviceWalk, Ends, Goal, Passage, Twists
 from jaxq.kernels.twist import coefficient_tables, twist_tables
@@ -142,7 +142,7 @@ class WalkProblem(Problem):
     def _twists(self, mixture: MixtureProposal, depth: float) -> Twists:
         tops, floors = mixture.reach[:, 0], self.ties.boundary(-np.minimum(mixture.reach[:, 1], depth))
         coefficients = coefficient_tables(mixture.coefficients(self.family), tops, floors, self.walk.rows)
-        return resident(Twists(twist_tables(mixture.factors, mixture.params), coefficients))
+        return Twists(twist_tables(mixture.factors, mixture.params), coefficients).with_room()
 
     @property
     def scores_overflow(self) -> bool:
