@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxq.numerics.compiling import compiled
 from jaxq.numerics.tracing import is_traced
-from jaxq.numerics.xla import on_cpu
+from jaxq.numerics.xla import made_once, on_cpu
 
 R = TypeVar("R")
 _PATHS = "paths"
@@ -171,6 +171,14 @@ def least(rows: Any) -> Array:
     while len(rows) > 1:
         rows = [*map(jnp.minimum, rows[::2], rows[1::2]), *rows[len(rows) & -2 :]]
     return rows[0]
+
+
+def plus_product(start: Array, left: Array, right: np.ndarray) -> Array:
+    """`start + left @ right`. On a CPU it is spelled out, because `as_one_loop` cannot hold a matrix product."""
+    if not on_cpu():
+        return start + jnp.matmul(left, right, precision="highest")
+    left = made_once(left)
+    return lax.fori_loop(0, len(right), lambda k, total: total + _one(left, k, 1) * _one(right, k, 0), start)
 
 
 def local_numbers(results: Any = None) -> Any:

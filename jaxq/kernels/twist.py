@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.kernels.devices import least, scattered
+from jaxq.kernels.devices import least, plus_product, scattered
 from jaxq.kernels.sampler import last_knot_below, look_up
 from jaxq.numerics.tracing import numbers_for
 from jaxq.numerics.xla import as_one_loop
@@ -30,6 +30,8 @@ _LINES = [
     (float(first - EDGES[first] / width), float(1 / width))
     for width, first in zip(*np.unique(np.diff(EDGES), return_index=True), strict=True)
 ]
+# A draw that stops in the bin of a row has passed so much of the bin of each column.
+_PASSED = (np.tri(BINS, k=-1) * WIDTHS).astype(np.float32)
 _BLOCK = 16
 
 
@@ -103,6 +105,13 @@ class HazardCounts(NamedTuple):
         entries = HazardCounts(sign * is_taken.ravel().astype(jnp.int32), sign * hazard.ravel().astype(float))
         return scattered(self, cell.ravel(), entries, add=True)
 
+    @property
+    def exposure(self) -> Array:
+        """To each bin: that of the draws which stopped in it, and its whole width for each that went further."""
+        stops, total = (part.reshape(-1, BINS) for part in self)
+        within = jnp.maximum(total - stops * EDGES[None], 0.0).astype(jnp.float32)
+        return plus_product(within, stops.astype(jnp.float32), _PASSED)
+
 
 def _cell_of(row: Array, hazard: Array) -> Array:
     """Where a draw is counted within its path's counts. Lines vectorise, where a table would not."""
@@ -130,7 +139,7 @@ class Coefficients(NamedTuple):
 
 def coefficient_tables(coefficients: np.ndarray, tops: np.ndarray, floors: np.ndarray, rows: int) -> Coefficients:
     """From a row for each twist of a mixture."""
-    numbers, edge = numbers_for((coefficients, floors)), 3 * rows * BINS
+    numbers, edge = numbers_for((coefficients, floors)), 2 * rows * BINS
     blocks = -(-len(floors) // _BLOCK)
 
     def in_blocks(table: np.ndarray, fill: float) -> np.ndarray:
@@ -144,10 +153,8 @@ def coefficient_tables(coefficients: np.ndarray, tops: np.ndarray, floors: np.nd
 
 def unpacked_stats(summed: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """What a sum of rows of statistics amounts to. The first two have shape (rows, bins)."""
-    ends, cuts, total = summed[: 3 * rows * BINS].reshape(3, rows, BINS)
-    stops = ends + cuts
-    passed = np.cumsum(stops[:, ::-1], axis=-1)[:, ::-1] - stops
-    return ends, np.maximum(total - stops * EDGES, 0.0) + passed * WIDTHS, summed[3 * rows * BINS : -1]
+    ends, exposure = summed[: 2 * rows * BINS].reshape(2, rows, BINS)
+    return ends, exposure, summed[2 * rows * BINS : -1]
 
 
 def draw_counts(stats: np.ndarray, rows: int) -> np.ndarray:
@@ -157,9 +164,7 @@ def draw_counts(stats: np.ndarray, rows: int) -> np.ndarray:
 
 def ratio_coefficients(factors: np.ndarray, per_stat: np.ndarray, constant: np.ndarray) -> np.ndarray:
     """For each twist, the vector whose product with a path's statistics is the log of its density ratio."""
-    per_stop = factors * EDGES - _knots(factors)
-    binned = [np.log(factors) + per_stop, per_stop, 1 - factors]
-    parts = [*(part.reshape(len(factors), -1) for part in binned), per_stat, constant[:, None]]
+    parts = [*(part.reshape(len(factors), -1) for part in (np.log(factors), 1 - factors)), per_stat, constant[:, None]]
     return numbers_for(parts).concatenate(parts, axis=-1)
 
 

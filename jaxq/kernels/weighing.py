@@ -27,8 +27,7 @@ class Statistics(NamedTuple):
 
     Any other path has finite numbers that mean nothing.
 
-    `binned` has by row and bin the ends, the cuts and the sum of H of both. A cut is a running period, cut short at
-    its age.
+    `binned` has by row and bin the ends, and then the exposure. A running period adds only exposure, up to its age.
     """
 
     binned: Array
@@ -123,9 +122,9 @@ def _statistics(
 
     lanes, shape = _numbers(level)[None], counts.ends.shape
     counts = jax.tree.map(jnp.ravel, counts).add(walk.rows, lanes, *ended[:3])
-    ends, total = counts.add(walk.rows, lanes, *stacked(whole)[:3], sign=-1)
-    cuts, total = HazardCounts(jnp.zeros_like(ends), total).add(walk.rows, lanes, *stacked(cut)[:3])
-    binned = jnp.concatenate([part.reshape(shape).astype(jnp.float32) for part in (ends, cuts, total)], axis=1)
+    counts = counts.add(walk.rows, lanes, *stacked(whole)[:3], sign=-1)
+    parts = counts.ends, counts.add(walk.rows, lanes, *stacked(cut)[:3]).exposure
+    binned = jnp.concatenate([part.reshape(shape).astype(jnp.float32) for part in parts], axis=1)
     return binned, walk.other_stats(position.walk, memo, time).T
 
 

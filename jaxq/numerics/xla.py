@@ -22,9 +22,13 @@ QUICK = {
 }
 # The widest vectors, and a `min` of one instruction. At level 3 LLVM would unroll each short loop over the lanes before
 # it could make vectors of it.
-FAST = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True, "xla_backend_optimization_level": 2}
-# Each core has a call of its own, so to share out one operation would only make the cores wait for each other.
-FAST |= {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+FAST = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_enable_fast_min_max": True,
+    "xla_backend_optimization_level": 2,
+    # Each core has a call of its own, so to share out one operation would only make the cores wait for each other.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 _KEPT_BYTES = 30 * 2**20
 
 

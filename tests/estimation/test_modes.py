@@ -81,8 +81,8 @@ def test_near_a_critical_rate_the_bursts_are_counted_right(capacity, x64):
     found = driver(jq.FluidQueue(pareto_sources(), capacity, 1000), jq.Loss(), checked_rule(0.03, 0.95), run)
     problem = driver.plan.problem
     hits = pilot_run(problem, problem.all_barriers[0], driver.plan.proposal, 8, run)
-    # The first on periods that were cut short by the overflow.
-    throughout = hits.stats[:, : 12 * len(EDGES)].reshape(-1, 3, 4, len(EDGES))[:, 1, 3].sum(1)
+    # Those that started on, less the first on periods that ended.
+    throughout = hits.stats[:, 8 * len(EDGES)] - hits.stats[:, 3 * len(EDGES) : 4 * len(EDGES)].sum(1)
     least = np.average(throughout >= 4, weights=np.exp(hits.log_values))
     share = sum(mode.share for mode in found.modes if mode.causes[0].count >= 4)
     # Four standard errors are 0.08. The rest is for a fourth burst that is on for most of the time.

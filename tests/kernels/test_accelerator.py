@@ -58,7 +58,7 @@ def test_the_loops_for_walks_lower_for_cuda(queue, as_on_a_gpu):
         tables, row = twist_tables(twists.factors, twists.params), twists.coefficients(problem.family)
     else:
         walk, tables = jumps.SumWalk(sampler(SERVER.work), 0.2), twist_tables(np.ones((1, 2, 32)), np.ones((1, 0)))
-        row = np.zeros((1, 3 * 2 * 32 + 1))
+        row = np.zeros((1, 2 * 2 * 32 + 1))
     twists = passages.Twists(tables, coefficient_tables(row, np.zeros(1), np.zeros(1), walk.rows))
 
     def forwards(walk, key, path, setting):
