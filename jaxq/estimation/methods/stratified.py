@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import itertools
 import math
 from typing import ClassVar
 
@@ -249,6 +250,9 @@ class HazardTwist(Stratified):
 
 
 def _quick_to_audit(proposal: MixtureProposal, rule: StoppingRule) -> MixtureProposal:
-    firsts = [proposal.modes.index(own) for own in proposal.modes if own and matters(own, rule.relative_std_error)]
-    raised = np.maximum(proposal.shares, _AUDITED_SHARE * np.isin(np.arange(len(proposal)), firsts))
+    is_first = [
+        own is not None and own is not before and matters(own, rule.relative_std_error)
+        for before, own in itertools.pairwise([None, *proposal.modes])
+    ]
+    raised = np.maximum(proposal.shares, _AUDITED_SHARE * np.array(is_first))
     return dataclasses.replace(proposal, shares=raised / raised.sum())

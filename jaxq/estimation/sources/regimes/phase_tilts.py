@@ -77,6 +77,10 @@ class PhaseTilts:
         ]
         return self._tables.draws(2 * each, until).reshape(2, len(each), 2, -1)
 
+    def ended_within(self, time: float) -> Float[np.ndarray, "phases 2 bins"]:
+        """The draws of a first period that is known to end so soon."""
+        return _ended_within(tuple(self.first), time)
+
     def _stretch(self, name: tuple[Any, ...], places: list[int]) -> tuple[int, PhaseTilt]:
         """A wide stretch of the lattice is solved at once, which other levels then share. Its first row is for 0."""
         first, found = self._solved.get(name, (0, None))
@@ -140,6 +144,11 @@ def tilts_of(laws: Sequence[Distribution], rates: np.ndarray, moves: np.ndarray,
 @functools.lru_cache(maxsize=64)
 def _shared(laws: tuple[Distribution, ...], *tables: tuple[Any, ...]) -> PhaseTilts:
     return PhaseTilts(laws, *map(np.array, tables))
+
+
+@functools.lru_cache(maxsize=1024)
+def _ended_within(tables: tuple[LawTable, ...], time: float) -> np.ndarray:
+    return np.array([own.draws_between(0.0, max(own.hazard(time), 1e-25)) for own in tables])
 
 
 def _grows(matrices: np.ndarray) -> np.ndarray:

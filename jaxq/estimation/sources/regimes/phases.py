@@ -206,7 +206,7 @@ class Phases(PickledByFields):
 
     def _critical_tilt(self, phase: int, window: Window, number: float) -> float:
         """That under which a light-tailed burst outlasts the window by itself, or else 0."""
-        if math.inf not in self._caps(math.inf):
+        if not self._is_light_tailed:
             return 0.0
         # The tilt is the cost of a little more work, and the search finds none where the bursts do it all.
         theta = max(window.theta, number * self._tilts.first[phase].hazard(window.time) / window.rise)
@@ -216,10 +216,7 @@ class Phases(PickledByFields):
         """That of one source that is ordinary at first, and enters the regime within the wait."""
         starts, draws, moves = self._behaviour(_ORDINARY, window._replace(time=window.wait), number)
         entries, (later, _), own_moves = self._behaviour(name, window, number)
-        first = [
-            share * own.draws_between(0.0, max(own.hazard(window.wait), 1e-25))
-            for share, own in zip(starts, self._tilts.first, strict=True)
-        ]
+        first = starts[:, None, None] * self._tilts.ended_within(window.wait)
         if name[0] == "long":
             later, law = later.copy(), self._tilts.later[phase := name[1]]
             later[phase] = self._long_draws(self._tilts.later, phase, window, number)
@@ -242,6 +239,10 @@ class Phases(PickledByFields):
     @property
     def _uncapped(self) -> tuple[str, float, float, tuple[int, ...]]:
         return "tilted", math.inf, math.inf, tuple(range(len(self.rates)))
+
+    @functools.cached_property
+    def _is_light_tailed(self) -> bool:
+        return math.inf in self._caps(math.inf)
 
     @functools.cached_property
     def _tilts(self) -> PhaseTilts:
