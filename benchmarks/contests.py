@@ -13,18 +13,42 @@ from random_models import Case, Draws, seldom
 from scipy import optimize
 
 import jaxq as jq
+from jaxq.solvers import effort
 
 E = jq.Exponential
 _LOG_CHANCES = math.log(1e-19), math.log(3e-4)
+# For the dozen solutions that a contest takes. Slotted flows could take minutes.
+_MOST_OPERATIONS = 5e9
 
 
 def random_contest(seed):
     draws = Draws(seed)
     kind, is_finite = draws.pick(*_KINDS), draws.pick(True, True, False)
+    return _first_solved(draws, lambda: _question(draws, kind, is_finite), math.inf)
+
+
+def random_slotted_contest(seed):
+    """The usual bursts last from a fifth of a slot to three slots."""
+    draws = Draws(seed)
+    return _first_solved(draws, lambda: _slotted_question(draws, draws.pick(*_KINDS)), _MOST_OPERATIONS)
+
+
+def _first_solved(draws, question, operations):
     while True:
-        with contextlib.suppress(jq.InputError):
-            if found := _solved(_question(draws, kind, is_finite), 1 + draws.log(0.08, 8)):
+        with contextlib.suppress(jq.InputError), effort.limited_to(operations):
+            if found := _solved(question(), 1 + draws.log(0.08, 8)):
                 return found
+
+
+def _slotted_question(draws, kind):
+    """The buffer is finite, since it takes too long to solve for the chance with any other."""
+    on, short, long, rate = draws.log(0.2, 3), draws.log(0.2, 3), draws.log(8, 300), draws.whole(1, 2)
+    usual = jq.OnOff(E(mean=on), E(mean=on * draws.log(1, 10)), 1, count := draws.pick(2, 3, 5))
+    capacity, level = min(math.ceil(usual.mean_rate) + draws.pick(0, 1), count - 1), round(draws.log(3, 30))
+    # The rare regime must be able to fill the buffer.
+    rate += math.floor(capacity - usual.mean_rate)
+    traffic, measure = functools.partial(kind, usual, short, long, rate), draws.pick(jq.Loss(), jq.Full())
+    return lambda log_chance: (jq.SlottedQueue(traffic(math.exp(log_chance)), capacity, level), measure)
 
 
 def _question(draws, kind, is_finite):
@@ -53,11 +77,11 @@ def _solved(question, factor):
 
 
 def _long_bursts(usual, short, long, rate, chance):
-    return jq.OnOff(seldom(1, chance, long), usual.off, 1, usual.count)
+    return jq.OnOff(seldom(usual.on.mean, chance, long), usual.off, 1, usual.count)
 
 
 def _long_flows(usual, short, long, rate, chance):
-    return jq.Flows(float(usual.mean_rate), seldom(1, chance, long), 1)
+    return jq.Flows(float(usual.mean_rate) / usual.on.mean, seldom(usual.on.mean, chance, long), 1)
 
 
 def _rare_class(usual, short, long, rate, chance):

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxq.asymptotics.smooth import log_smooth
 from jaxq.errors import InputError
-from jaxq.estimation.brief_bursts import seen_in_slots
+from jaxq.estimation.brief_bursts import SlotStarts, seen_in_slots
 from jaxq.estimation.methods.base import Estimator, Plan, Task
 from jaxq.estimation.methods.conditional import ConditionalMonteCarlo
 from jaxq.estimation.methods.exponential import ExponentialTilt
@@ -52,7 +52,7 @@ _SOLVED = 'It was solved exactly, which is quicker here. The method "sampling" a
 class Driver:
     """Answers checked questions. It keeps its last `plan`, and tries its `tuned` component first on the next one.
 
-    With `keeps_sources`, the plan is for the queue's own sources, and not for chains that stand in for them.
+    With `keeps_sources`, the plan is for the queue's own sources, and not for any that stand in for them.
     """
 
     method: str = "auto"
@@ -78,11 +78,13 @@ class Driver:
         elif is_open.any() and (solution := self._solution(queue, measure)):
             parts = [(slice(None), solution)]
         elif is_open.any():
-            seen, doubts = seen_in_slots(queue, levels[is_open].min(), may_replace=not self.keeps_sources)
+            may_replace = not (self.keeps_sources or run.is_of_version_1)
+            seen, doubts = seen_in_slots(queue, levels[is_open].min(), may_replace=may_replace)
+            has_modes = not any(isinstance(own, SlotStarts) for own in seen._traffic.parts)
             spec, formulas = queue_spec(seen, measure), _formulas(queue, measure, levels)
             for group in _groups(spec, np.unique(levels[is_open])):
                 answers = self._answers(spec, group, formulas, rule, run)
-                answers = [_qualified(own, doubts, has_modes=seen is queue) for own in answers]
+                answers = [_qualified(own, doubts, has_modes=has_modes) for own in answers]
                 paths += max(answer.paths for answer in answers)
                 parts += [(levels == barriers.level, answer) for barriers, answer in zip(group, answers, strict=True)]
         whole = assemble(measure._level(queue), [*parts, evident])

@@ -192,7 +192,8 @@ class LinkSpec(QueueSpec):
             link = dataclasses.replace(link, traffic=[_with_noise(part, cutoff) for part in link.traffic.parts])
         rise = max(all_barriers[-1].level, float(link._typical_work) / 10)
         switches = len(link.traffic._random_parts) > 1 and not link._in_steps
-        setting = Setting(is_loss=measure._is_loss, cutoff=cutoff, rise=rise, switches=switches)
+        slot = float(link._in_steps)
+        setting = Setting(is_loss=measure._is_loss, cutoff=cutoff, rise=rise, switches=switches, slot=slot)
         is_full = all(own.level > 0 and own.depth == 0 for own in all_barriers)
         if (measure._is_loss or is_full) and not link.traffic._levy:
             # With no jumps, a buffer stays full only while the input keeps up, and loses work only while it is ahead.
@@ -215,7 +216,7 @@ class LinkSpec(QueueSpec):
             least_time=all_barriers[-1].level / gap,
             inputs=inputs,
             gap=gap,
-            scales=Scales(-inputs.idle_slope, headroom, inputs.lift, slot=float(link._in_steps)),
+            scales=Scales(-inputs.idle_slope, headroom, inputs.lift, slot=slot),
             variance=inputs.variance,
             shortest_time=inputs.shortest_time,
             rows=tuple(row for stream in inputs.streams for row in stream.rows),

@@ -30,6 +30,7 @@ class Setting(NamedTuple):
 
     `rise` is about how far S must rise. With `switches`, the tilt of a chain in continuous time may end near the
     level, and leave the rest to other traffic. No path succeeds unless all the `parts` start above `least_rate`.
+    The `slot` is 0 in continuous time.
     """
 
     is_loss: bool = False
@@ -40,6 +41,7 @@ class Setting(NamedTuple):
     switches: bool = False
     parts: Sequence[Any] = ()
     least_rate: float = -math.inf
+    slot: float = 0.0
 
     def threshold(self, classes: Sequence[Any]) -> float:
         """A path must start with more bursts of these `classes`, even if all other traffic is at its peak."""

@@ -28,6 +28,7 @@ class FlowSpec(SourceSpec):
     walk: FlowWalk
     classes: Sequence[Flows]
     biased: BiasedCount | None
+    slot: float
 
     added_params = 2
 
@@ -35,7 +36,7 @@ class FlowSpec(SourceSpec):
     def of(cls, parts: Sequence[Any], setting: Setting) -> list[SourceSpec]:
         threshold, usual = setting.threshold(parts), sum(float(own._mean_active) for own in parts)
         biased = BiasedCount(threshold, math.inf, usual, 1e3 * (usual + threshold + 1)) if threshold >= 0 else None
-        return [cls(flow_walk(parts, threshold), parts, biased)]
+        return [cls(flow_walk(parts, threshold), parts, biased, setting.slot)]
 
     @property
     def rows(self) -> list[Row]:
@@ -58,7 +59,7 @@ class FlowSpec(SourceSpec):
             rates=jnp.array([own.rate for own in classes]),
             params=jnp.array([own._mean_active for own in classes] + [own.arrival_rate for own in classes] + [0, 0]),
         )
-        return FlowSpec(walk, classes, self.biased)
+        return dataclasses.replace(self, walk=walk, classes=classes)
 
     def log_ratio(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         numbers, nominal, means = numbers_for(self.walk), self.nominal[None, :-2], params[:, :-2]
@@ -67,7 +68,9 @@ class FlowSpec(SourceSpec):
         return numbers.column_stack(per_stat), present.sum(1) - params[:, -1]
 
     def fit(self, stats: np.ndarray, paths: float) -> np.ndarray:
-        means = fitted_rates(stats[:-2], np.repeat([paths, stats[-2]], self.class_count), self.nominal[:-2])
+        # Paths that overflow in their first slot have seen no time at all, and would set no bound on a rate.
+        exposure = np.repeat([paths, max(stats[-2], self.slot)], self.class_count)
+        means = fitted_rates(stats[:-2], exposure, self.nominal[:-2])
         if self.biased:
             present = means[: self.class_count]
             present *= self.biased.fit(stats[: self.class_count].sum(), paths) / present.sum()

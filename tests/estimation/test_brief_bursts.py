@@ -1,0 +1,58 @@
+"""Sources that change within a slot."""
+
+import math
+
+import numpy as np
+import pytest
+from helpers import assert_agrees, near, sampled, seldom
+
+import jaxq as jq
+from jaxq.estimation.brief_bursts import seen_in_slots
+from jaxq.estimation.queues.problem import Barriers
+from jaxq.estimation.specs import queue_spec
+
+E = jq.Exponential
+CALLS = jq.OnOff(jq.Geometric(mean=2), jq.Geometric(mean=6), 1, 2)
+
+
+@pytest.mark.parametrize(
+    "traffic",
+    [jq.OnOff(E(mean=0.4), E(mean=0.9), 1, 4), jq.OnOff(E(mean=5), E(mean=0.3), 1, 4), jq.Flows(2, E(mean=0.5), 1)],
+)
+def test_exponential_periods_become_geometric_ones_that_the_slots_cannot_tell_apart(traffic, x64):
+    seen, doubts = seen_in_slots(queue := jq.SlottedQueue(traffic, 3, 6), 6.0, may_replace=True)
+    assert (type(seen.traffic.parts[0]._duration), doubts) == (jq.Geometric, ())
+    assert jq.exact(seen, jq.Loss()).value == near(jq.exact(queue, jq.Loss()).value)
+
+
+def test_slow_sources_and_those_with_whole_periods_stay(x64):
+    queue = jq.SlottedQueue(
+        [CALLS, jq.OnOff(E(mean=4), E(mean=9), 1), jq.OnOff(jq.Pareto(alpha=2, minimum=1), E(mean=9), 1)], 3
+    )
+    assert seen_in_slots(queue, 5.0, may_replace=True) == (queue, ())
+
+
+def test_a_source_that_must_stay_is_doubted_if_its_bursts_are_brief(x64):
+    def doubts(on):
+        return seen_in_slots(jq.SlottedQueue(jq.OnOff(E(mean=on), E(mean=on), 3), 2), 9.0, may_replace=False)[1]
+
+    assert (len(doubts(0.5)), len(doubts(2))) == (1, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("brief", [E(mean=0.35), seldom(0.35, 1e-9, 1)], ids=["geometric", "chain"])
+def test_runs_of_brief_bursts_are_found_beside_a_rare_class(brief):
+    def queue(off):
+        return jq.SlottedQueue([CALLS, jq.OnOff(brief, E(mean=0.4), 2), jq.OnOff(E(mean=40), E(mean=off), 3)], 3, 15)
+
+    truth, runs = (jq.exact(queue(off), jq.Full()).value for off in (8e14, 1e30))
+    assert 0.15 < runs / truth < 0.85
+    for seed in range(3):
+        assert_agrees(sampled(queue(8e14), jq.Full(), seed=seed), truth)
+
+
+def test_paths_that_overflow_in_their_first_slot_do_not_tune_flows_to_an_endless_rate(x64):
+    queue = jq.SlottedQueue(jq.Flows(0.5, jq.Geometric(mean=2), 1), 2, 1)
+    family = queue_spec(queue, jq.Full()).exit_problem((Barriers(1.0, 0.0),), math.nan).family
+    # 100 paths began with four flows each, and saw no arrival and no time.
+    assert family.fit(np.array([400.0, 0.0, 0.0, 0.0]), 100.0)[1] <= 1
