@@ -15,18 +15,17 @@ import numpy as np
 from jax import Array
 
 from jaxq.errors import InputError
+from jaxq.estimation.sources.whole_periods import with_whole_periods
 from jaxq.kernels.sampler import hazard_of
-from jaxq.model import DBMAP, Distribution, Flows, Geometric, OnOff, Traffic
+from jaxq.model import DBMAP, Distribution, Traffic
 from jaxq.solvers.modulation import in_continuous_time
 from jaxq.solvers.phase_type import chances_after
 
 # The tables of a chain's tilts grow with the square of its states.
 _MOST_STATES = 64
 _NEGLIGIBLE = 1e-35
-# With a turnover r, slots raise the variance of the work by a share r² / 12. Below this one that is under 4%.
+# If its periods have hazards r in all, slots raise the variance of a source's work by r² / 12. Here that is 4%.
 _SLOW = 2 / 3
-# Kernels hold a mean in float32, which must tell its excess over 1.
-_LEAST_GEOMETRIC = 1.001
 # Bursts are brief if their hazard over one slot is this high. A twist of longer ones missed at most 5% of an answer.
 _BRIEF = 1.5
 # Plain paths show runs shorter than this. Longer ones matter from this share of the chance of one long burst.
@@ -50,9 +49,13 @@ def seen_in_slots(queue: Any, level: float, *, may_replace: bool) -> tuple[Any, 
     parts, doubts = list(queue.traffic.parts), []
     slots = level / max(float(queue.traffic.peak_rate - queue.capacity), 1e-300)
     for place, part in enumerate(parts):
-        if may_replace and _turnover(part) > _SLOW and (seen := _with_geometric_periods(part) or _chain_of(part)):
+        if may_replace and _changes_in_a_slot(part) and (seen := with_whole_periods(part)):
             parts[place] = seen
-        elif _is_brief(part, slots):
+        elif not _is_brief(part, slots):
+            continue
+        elif may_replace and (chain := _chain_of(part)):
+            parts[place] = chain
+        else:
             doubts.append(
                 f"Class {place + 1} changes within a slot, and runs of its bursts that cover the start of each slot "
                 "may be missed. Use exact, simulate or a FluidQueue, or count time in shorter slots."
@@ -61,11 +64,8 @@ def seen_in_slots(queue: Any, level: float, *, may_replace: bool) -> tuple[Any, 
     return dataclasses.replace(queue, traffic=parts) if is_changed else queue, tuple(doubts)
 
 
-def _turnover(part: Traffic) -> float:
-    """The hazard over one slot of a source's periods together. A chain's is that of its two briefest states."""
-    of_bursts = (sum(map(_hazard_in_a_slot, own._periods)) for own in part._bursts)
-    of_chains = (np.sort(own._moves.sum((1, 2)))[-2:].sum() for own in part._chains if not own._in_slots)
-    return float(max([0.0, *of_bursts, *of_chains]))
+def _changes_in_a_slot(part: Traffic) -> bool:
+    return any(sum(map(_hazard_in_a_slot, own._periods)) > _SLOW for own in part._bursts)
 
 
 def _hazard_in_a_slot(law: Distribution) -> float:
@@ -86,21 +86,6 @@ def _runs_matter(bursts: Any, least_slots: float) -> bool:
     active = mean / most if most < math.inf else -math.expm1(-mean)
     log_new = math.log(active * -math.expm1(-hazard_of(law, True, np.ones(1))[0]))
     return bool(np.any(runs * log_new - math.log(active) + hazard_of(law, True, runs - 1) > math.log(_MATTERS)))
-
-
-def _with_geometric_periods(part: Traffic) -> Traffic | None:
-    """Exponential periods become those, for any number of sources or flows."""
-    if not (isinstance(part, OnOff | Flows) and all(law._is_memoryless() for law in part._periods)):
-        return None
-    means = np.array([law.mean for law in part._periods], float)
-    # Each period is longer by the same factor, so the share of the time that it takes stays.
-    longer = (rate := float((1 / means).sum())) / -math.expm1(-rate)
-    if longer * means.min() < _LEAST_GEOMETRIC:
-        return None
-    laws = [Geometric(mean=longer * mean) for mean in means.tolist()]
-    if isinstance(part, OnOff):
-        return dataclasses.replace(part, on=laws[0], off=laws[1])
-    return dataclasses.replace(part, arrival_rate=part.arrival_rate / longer, duration=laws[0])
 
 
 def _chain_of(part: Traffic) -> SlotStarts | None:

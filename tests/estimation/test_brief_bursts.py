@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from helpers import assert_agrees, near, sampled, seldom
+from scipy import linalg
 
 import jaxq as jq
 from jaxq.estimation.brief_bursts import seen_in_slots
@@ -25,6 +26,25 @@ def test_exponential_periods_become_geometric_ones_that_the_slots_cannot_tell_ap
     assert jq.exact(seen, jq.Loss()).value == near(jq.exact(queue, jq.Loss()).value)
 
 
+@pytest.mark.parametrize("is_train", [False, True])
+def test_a_mixture_of_geometric_laws_gives_a_run_of_slots_its_chance(is_train, x64):
+    mixed, single = seldom(0.4, 1e-6, 50), E(mean=0.9)
+    source = jq.OnOff(*((single, mixed) if is_train else (mixed, single)), 1)
+    (seen,) = seen_in_slots(jq.SlottedQueue(source, 1, 5), 5.0, may_replace=True)[0].traffic.parts
+    moves = np.array([[0, 0, 1 / 0.4], [0, 0, 1 / 50], [(1 - 1e-6) / 0.9, 1e-6 / 0.9, 0]])
+    staying, shares = linalg.expm(moves - np.diag(moves.sum(1)))[:2, :2], np.array([0.4 * (1 - 1e-6), 50e-6])
+    runs = [(shares @ np.linalg.matrix_power(staying, more)).sum() / shares.sum() for more in (1, 5, 40)]
+    assert np.exp((seen.off if is_train else seen.on).log_excess_survival(np.array([1.0, 5, 40]))) == near(runs)
+    assert seen.on_probability == near(source.on_probability)
+
+
+@pytest.mark.slow
+def test_two_long_bursts_at_once_are_found_among_brief_ones():
+    """As one chain for all five sources, this read 13% low."""
+    queue = jq.SlottedQueue(jq.OnOff(seldom(0.343, 1.5e-7, 15.9), E(mean=1.78), 1, 5), 2, 12)
+    assert_agrees(sampled(queue, jq.Full(), rel_error=0.03), jq.exact(queue, jq.Full()).value)
+
+
 def test_slow_sources_and_those_with_whole_periods_stay(x64):
     queue = jq.SlottedQueue(
         [CALLS, jq.OnOff(E(mean=4), E(mean=9), 1), jq.OnOff(jq.Pareto(alpha=2, minimum=1), E(mean=9), 1)], 3
@@ -40,7 +60,7 @@ def test_a_source_that_must_stay_is_doubted_if_its_bursts_are_brief(x64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("brief", [E(mean=0.35), seldom(0.35, 1e-9, 1)], ids=["geometric", "chain"])
+@pytest.mark.parametrize("brief", [E(mean=0.35), seldom(0.35, 1e-9, 1)], ids=["exponential", "mixture"])
 def test_runs_of_brief_bursts_are_found_beside_a_rare_class(brief):
     def queue(off):
         return jq.SlottedQueue([CALLS, jq.OnOff(brief, E(mean=0.4), 2), jq.OnOff(E(mean=40), E(mean=off), 3)], 3, 15)

@@ -229,6 +229,8 @@ def test_runs_of_bursts_that_are_briefer_than_a_slot_are_sampled_or_doubted():
 
     brief = queue(jq.Mixture(weights=[1 - 1e-6, 1e-6], components=[E(mean=0.13), E(mean=1)]))
     assert_agrees(sampled(brief, jq.Tail(5)), jq.exact(brief, jq.Tail(5)).value)
+    staged = queue(jq.Gamma(shape=2, scale=0.07))
+    assert_agrees(sampled(staged, jq.Tail(5)), jq.exact(staged, jq.Tail(5)).value)
     other = stopped_early(queue(jq.Weibull(shape=0.8, scale=0.1)), steps=1e3, measure=jq.Tail(5))
     assert "Class 1 changes within a slot" in other.notes[-1]
 
