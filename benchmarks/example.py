@@ -1,6 +1,7 @@
 """Example 1: the time to ±5% against plain simulation, and what a curve costs."""
 
 import statistics
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -48,17 +49,18 @@ def time_to_precision():
         )
 
 
-def curve_cost():
-    queue, levels = jq.FluidQueue(LINK.traffic, CAPACITY), np.geomspace(10, 1000, 10)
+def curve_cost(link, queue, levels):
     # Either cost varies severalfold with the seed.
     curve, deepest = (
         [jq.estimate(queue, jq.Tail(asked), seed=seed) for seed in range(16)][1:] for asked in (levels, levels[-1])
     )
     for name, field, unit in (("M events", "steps", 1e6), ("seconds", "seconds", 1)):
         ours, peer = (statistics.median(getattr(run, field) for run in runs) / unit for runs in (curve, deepest))
-        yield Row(f"Example 1, tail at 10 levels, {name}", ours, "its deepest level alone", peer, peer / ours, 1 / 1.5)
+        yield Row(f"{link}, tail at 10 levels, {name}", ours, "its deepest level alone", peer, peer / ours, 1 / 1.5)
 
 
 def rows():
     yield from time_to_precision()
-    yield from curve_cost()
+    yield from curve_cost("Example 1", jq.FluidQueue(LINK.traffic, CAPACITY), np.geomspace(10, 1000, 10))
+    uplink = jq.load(Path(__file__).parents[1] / "examples/uplink.toml")
+    yield from curve_cost("The uplink", uplink, uplink.buffer * np.geomspace(0.02, 0.7, 10))

@@ -30,7 +30,7 @@ DEEP = "jq.estimate(jq.FluidQueue(sources(10, 2, 2.5, 10), 6.2, 3000), jq.Loss()
 
 
 CROWD = "jq.estimate(jq.FluidQueue(jq.Flows(3000, LINK.traffic.on, 1), 13_500, 50), jq.Loss(), rel_error=size)"
-DESIGN = "jq.dimension(jq.FluidQueue(sources(10, 2, 2.5, 10), 6.2, 300), jq.Loss(), 1e-12, rel_error=size)"
+DESIGN = "jq.dimension(jq.FluidQueue(sources(10, 2, 2.5, 10), 6.2, size), jq.Loss(), 1e-12)"
 
 
 def probed(call, cores, size, repeats):
@@ -63,7 +63,8 @@ def rows():
         ("`estimate`, long paths", DEEP, 0.1),
         ("`estimate`, paths of 50 events", ESTIMATE, 0.01),
         ("`estimate`, 13,000 flows", CROWD, 0.05),
-        ("`dimension`", DESIGN, 0.05),
+        ("`dimension`, short paths", DESIGN, 300),
+        ("`dimension`, long paths", DESIGN, 3000),
     ):
         one, two = (probed(call, cores, size, 3)[0] for cores in (1, 2))
         yield Row(f"{name}: seconds on two cores", two, "one core", one, one / two, 1.7)

@@ -26,14 +26,14 @@ def with_whole_periods(part: Traffic) -> Traffic | None:
     is_on = np.arange(len(means)) < phases[0].shape[1]
     if isinstance(part, Flows):
         law = _run_law(weights * means, np.diag(np.exp(-1 / means)), -np.expm1(-1 / means))
-        return law and dataclasses.replace(part, arrival_rate=part._mean_active / law.mean, duration=law)
+        return dataclasses.replace(part, arrival_rate=part._mean_active / law.mean, duration=law) if law else None
     if min(is_on.sum(), (~is_on).sum()) > 1:
         return None
     chances = chances_after((is_on[:, None] != is_on) * weights / means[:, None], 1.0)
     on, off = (
         _run_law((weights * means)[own], chances[own][:, own], chances[own][:, ~own].sum(1)) for own in (is_on, ~is_on)
     )
-    return on and off and dataclasses.replace(part, on=on, off=off)
+    return dataclasses.replace(part, on=on, off=off) if on and off else None
 
 
 def _run_law(shares: np.ndarray, staying: np.ndarray, leaving: np.ndarray) -> Distribution | None:
