@@ -179,8 +179,8 @@ def _more_paths(moments: StratifiedMoments, wanted: float) -> float:
     aim, unseen = wanted**2 / 1.15, min(UNSEEN_WEIGHT / max(paths, 1), error) ** 2
     seen = error**2 - unseen
     growth = (seen + math.sqrt(seen**2 + 4 * unseen * aim)) / (2 * aim)
-    # The fewer paths the variance rests on, the more one large weight may have inflated it.
-    most = max(_SURE_GROWTH, moments.total.effective_number / LEAST_EFFECTIVE_NUMBER)
+    # The larger the error, the more one large weight or stratum may have inflated it.
+    most = max(_SURE_GROWTH, 1 / (LEAST_EFFECTIVE_NUMBER * error**2))
     return (min(max(growth, 1.2), most) - 1) * paths
 
 
