@@ -8,7 +8,7 @@ and exponential periods are geometric.
 import contextlib
 import dataclasses
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from jax import Array
 from jaxq.errors import InputError
 from jaxq.estimation.sources.whole_periods import with_whole_periods
 from jaxq.kernels.sampler import hazard_of
-from jaxq.model import DBMAP, Distribution, Traffic
+from jaxq.model import DBMAP, Distribution, Estimate, Traffic
 from jaxq.solvers.modulation import in_continuous_time
 from jaxq.solvers.phase_type import chances_after
 
@@ -26,10 +26,37 @@ _MOST_STATES = 64
 _NEGLIGIBLE = 1e-35
 # If its periods have hazards r in all, slots raise the variance of a source's work by r² / 12. Here that is 4%.
 _SLOW = 2 / 3
-# Bursts are brief if their hazard over one slot is this high. A twist of longer ones missed at most 5% of an answer.
-_BRIEF = 1.5
+# Bursts are brief if their hazard over one slot is this high. Up to the second, tuning finds their runs unless it is
+# drawn to a rare regime. Below the first it then missed at most 5% of an answer.
+_BRIEF, _VERY_BRIEF = 1.5, 3.0
 # Plain paths show runs shorter than this. Longer ones matter from this share of the chance of one long burst.
 _SHORTEST_RUN, _MATTERS = 3, 0.02
+_REMEDY = "Use exact, simulate or a FluidQueue, or count time in shorter slots"
+
+
+class Doubt(NamedTuple):
+    """About the class of this `number`, whose bursts have that `hazard` over one slot."""
+
+    number: int
+    hazard: float
+
+    def applies_to(self, answer: Estimate) -> bool:
+        has_rival = any(cause.kind != "high" for mode in answer.modes for cause in mode.causes)
+        return self.hazard >= _VERY_BRIEF or has_rival
+
+    @property
+    def note(self) -> str:
+        return (
+            f"Class {self.number} changes within a slot, and runs of its bursts that cover the start of each slot "
+            f"may be missed. {_REMEDY}."
+        )
+
+
+def check_not_doubted(answer: Estimate) -> None:
+    """For a verb that needs a reliable answer. More time would not give it one."""
+    for note in answer.notes:
+        if (cause := note.removesuffix(f". {_REMEDY}.")) != note:
+            raise InputError("traffic", cause[0].lower() + cause[1:], _REMEDY)
 
 
 class SlotStarts(DBMAP):
@@ -42,7 +69,7 @@ class SlotStarts(DBMAP):
         return jnp.broadcast_to(jnp.asarray(self.amounts)[:, None], np.shape(self.matrices)[:2])
 
 
-def seen_in_slots(queue: Any, level: float, *, may_replace: bool) -> tuple[Any, tuple[str, ...]]:
+def seen_in_slots(queue: Any, level: float, *, may_replace: bool) -> tuple[Any, tuple[Doubt, ...]]:
     """The `queue` with such sources as the slots see them. Then a doubt for each that is left, and has brief bursts."""
     if not (queue._in_steps and queue._traffic.parts):
         return queue, ()
@@ -51,15 +78,12 @@ def seen_in_slots(queue: Any, level: float, *, may_replace: bool) -> tuple[Any, 
     for place, part in enumerate(parts):
         if may_replace and _changes_in_a_slot(part) and (seen := with_whole_periods(part)):
             parts[place] = seen
-        elif not _is_brief(part, slots):
+        elif (hazard := _briefest(part, slots)) < _BRIEF:
             continue
         elif may_replace and (chain := _chain_of(part)):
             parts[place] = chain
         else:
-            doubts.append(
-                f"Class {place + 1} changes within a slot, and runs of its bursts that cover the start of each slot "
-                "may be missed. Use exact, simulate or a FluidQueue, or count time in shorter slots."
-            )
+            doubts.append(Doubt(place + 1, hazard))
     is_changed = any(new is not old for new, old in zip(parts, queue.traffic.parts, strict=True))
     return dataclasses.replace(queue, traffic=parts) if is_changed else queue, tuple(doubts)
 
@@ -72,9 +96,11 @@ def _hazard_in_a_slot(law: Distribution) -> float:
     return float(hazard_of(law, False, np.array([1 - 1e-6]))[0])
 
 
-def _is_brief(part: Traffic, least_slots: float) -> bool:
-    is_brief = any(_runs_matter(own, least_slots) for own in part._bursts)
-    return is_brief or any(not own._in_slots and float(own._moves.sum((1, 2)).max()) > _BRIEF for own in part._chains)
+def _briefest(part: Traffic, least_slots: float) -> float:
+    """The highest hazard over one slot, of its states and of the bursts whose runs could matter."""
+    bursts = [_hazard_in_a_slot(own._duration) for own in part._bursts if _runs_matter(own, least_slots)]
+    states = [float(own._moves.sum((1, 2)).max()) for own in part._chains if not own._in_slots]
+    return max(bursts + states, default=0.0)
 
 
 def _runs_matter(bursts: Any, least_slots: float) -> bool:

@@ -84,7 +84,9 @@ class Driver:
             spec, formulas = queue_spec(seen, measure), _formulas(queue, measure, levels)
             for group in _groups(spec, np.unique(levels[is_open])):
                 answers = self._answers(spec, group, formulas, rule, run)
-                answers = [_qualified(own, doubts, has_modes=has_modes) for own in answers]
+                # Only the top level has its modes measured.
+                notes = [own.note for own in doubts if own.applies_to(answers[-1])]
+                answers = [_qualified(own, notes, has_modes=has_modes) for own in answers]
                 paths += max(answer.paths for answer in answers)
                 parts += [(levels == barriers.level, answer) for barriers, answer in zip(group, answers, strict=True)]
         whole = assemble(measure._level(queue), [*parts, evident])
@@ -158,9 +160,9 @@ def _formulas(queue: Queue, measure: Measure, levels: np.ndarray) -> _Formulas:
     return by_level
 
 
-def _qualified(answer: Estimate, doubts: tuple[str, ...], *, has_modes: bool) -> Estimate:
+def _qualified(answer: Estimate, notes: list[str], *, has_modes: bool) -> Estimate:
     """The modes of a chain that stands in for a source would mean nothing to the user."""
-    changes: dict[str, Any] = {"notes": (*answer.notes, *doubts), "reliable": False} if doubts else {}
+    changes: dict[str, Any] = {"notes": (*answer.notes, *notes), "reliable": False} if notes else {}
     return dataclasses.replace(answer, **changes, modes=answer.modes if has_modes else ())
 
 

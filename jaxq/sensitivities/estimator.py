@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxq.errors import InputError
 from jaxq.estimation.api import checked_rule, checked_run
+from jaxq.estimation.brief_bursts import check_not_doubted
 from jaxq.estimation.driver import Driver
 from jaxq.estimation.methods.base import Plan
 from jaxq.estimation.methods.conditional import ConditionalMonteCarlo
@@ -121,6 +122,7 @@ def estimator(
         if found.method in ("exact", "replay"):
             cause = f"its answer is exactly {found.value:.4g}, so there is nothing to tune"
             raise InputError("queue", cause, "Use estimate, or tune for a queue whose overflow is a matter of chance")
+        check_not_doubted(found)
         if not (found.reliable and driver.plan):
             raise InputError("max_seconds", "tuning did not finish in that time", "Raise it")
         sampler = _sampler(question, found, driver.plan, paths)

@@ -1,6 +1,7 @@
 """Sources that change within a slot."""
 
 import math
+import types
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import jaxq as jq
 from jaxq.estimation.brief_bursts import seen_in_slots
 from jaxq.estimation.queues.problem import Barriers
 from jaxq.estimation.specs import queue_spec
+from jaxq.model import Cause, Mode
 
 E = jq.Exponential
 CALLS = jq.OnOff(jq.Geometric(mean=2), jq.Geometric(mean=6), 1, 2)
@@ -56,7 +58,20 @@ def test_a_source_that_must_stay_is_doubted_if_its_bursts_are_brief(x64):
     def doubts(on):
         return seen_in_slots(jq.SlottedQueue(jq.OnOff(E(mean=on), E(mean=on), 3), 2), 9.0, may_replace=False)[1]
 
-    assert (len(doubts(0.5)), len(doubts(2))) == (1, 0)
+    def answer(kind):
+        return types.SimpleNamespace(modes=[Mode(share=1.0, duration=1.0, causes=(Cause(kind=kind),))])
+
+    assert doubts(2) == ()
+    found = [[own.applies_to(answer(kind)) for kind in ("high", "bursts")] for on in (0.5, 0.2) for own in doubts(on)]
+    assert found == [[False, True], [True, True]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("verb", [jq.estimator, lambda *question: jq.dimension(*question, 1e-4)])
+def test_a_verb_that_needs_a_reliable_answer_blames_the_bursts_and_not_the_time(verb):
+    queue = jq.SlottedQueue(jq.OnOff(jq.Weibull(shape=0.8, scale=0.1), E(mean=0.5), 3), 2, 3)
+    with pytest.raises(jq.InputError, match=r"traffic: class 1 changes within a slot.*shorter slots"):
+        verb(queue, jq.Loss())
 
 
 @pytest.mark.slow
