@@ -8,16 +8,17 @@ and exponential periods are geometric.
 import contextlib
 import dataclasses
 import math
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxq.errors import InputError
+from jaxq.estimation.doubts import Doubt, about_brief_bursts
 from jaxq.estimation.sources.whole_periods import with_whole_periods
 from jaxq.kernels.sampler import hazard_of
-from jaxq.model import DBMAP, Distribution, Estimate, Traffic
+from jaxq.model import DBMAP, Distribution, Traffic
 from jaxq.solvers.modulation import in_continuous_time
 from jaxq.solvers.phase_type import chances_after
 
@@ -31,32 +32,6 @@ _SLOW = 2 / 3
 _BRIEF, _VERY_BRIEF = 1.5, 3.0
 # Plain paths show runs shorter than this. Longer ones matter from this share of the chance of one long burst.
 _SHORTEST_RUN, _MATTERS = 3, 0.02
-_REMEDY = "Use exact, simulate or a FluidQueue, or count time in shorter slots"
-
-
-class Doubt(NamedTuple):
-    """About the class of this `number`, whose bursts have that `hazard` over one slot."""
-
-    number: int
-    hazard: float
-
-    def applies_to(self, answer: Estimate) -> bool:
-        has_rival = any(cause.kind != "high" for mode in answer.modes for cause in mode.causes)
-        return self.hazard >= _VERY_BRIEF or has_rival
-
-    @property
-    def note(self) -> str:
-        return (
-            f"Class {self.number} changes within a slot, and runs of its bursts that cover the start of each slot "
-            f"may be missed. {_REMEDY}."
-        )
-
-
-def check_not_doubted(answer: Estimate) -> None:
-    """For a verb that needs a reliable answer. More time would not give it one."""
-    for note in answer.notes:
-        if (cause := note.removesuffix(f". {_REMEDY}.")) != note:
-            raise InputError("traffic", cause[0].lower() + cause[1:], _REMEDY)
 
 
 class SlotStarts(DBMAP):
@@ -83,7 +58,7 @@ def seen_in_slots(queue: Any, level: float, *, may_replace: bool) -> tuple[Any, 
         elif may_replace and (chain := _chain_of(part)):
             parts[place] = chain
         else:
-            doubts.append(Doubt(place + 1, hazard))
+            doubts.append(about_brief_bursts(place + 1, beside_a_rival=hazard < _VERY_BRIEF))
     is_changed = any(new is not old for new, old in zip(parts, queue.traffic.parts, strict=True))
     return dataclasses.replace(queue, traffic=parts) if is_changed else queue, tuple(doubts)
 

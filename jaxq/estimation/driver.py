@@ -13,6 +13,7 @@ import numpy as np
 from jaxq.asymptotics.smooth import log_smooth
 from jaxq.errors import InputError
 from jaxq.estimation.brief_bursts import SlotStarts, seen_in_slots
+from jaxq.estimation.doubts import Doubt, about_sets
 from jaxq.estimation.methods.base import Estimator, Plan, Task
 from jaxq.estimation.methods.conditional import ConditionalMonteCarlo
 from jaxq.estimation.methods.exponential import ExponentialTilt
@@ -22,6 +23,7 @@ from jaxq.estimation.methods.stopping import StoppingRule, conclude, shortcoming
 from jaxq.estimation.methods.stratified import HazardTwist, Plain
 from jaxq.estimation.methods.time_grid import TimeGrid, is_a_crowd
 from jaxq.estimation.methods.unfinished import bounded
+from jaxq.estimation.modes.audit import could_matter
 from jaxq.estimation.pools.twist import PoolTwist
 from jaxq.estimation.proposals.mixture import MixtureProposal
 from jaxq.estimation.queues.base import QueueSpec
@@ -85,8 +87,9 @@ class Driver:
             for group in _groups(spec, np.unique(levels[is_open])):
                 answers = self._answers(spec, group, formulas, rule, run)
                 # Only the top level has its modes measured.
-                notes = [own.note for own in doubts if own.applies_to(answers[-1])]
-                answers = [_qualified(own, notes, has_modes=has_modes) for own in answers]
+                answers = [_doubted(one, [own for own in doubts if own.applies_to(answers[-1])]) for one in answers]
+                # The modes of a chain that stands in for a source would mean nothing to the user.
+                answers = answers if has_modes else [dataclasses.replace(own, modes=()) for own in answers]
                 paths += max(answer.paths for answer in answers)
                 parts += [(levels == barriers.level, answer) for barriers, answer in zip(group, answers, strict=True)]
         whole = assemble(measure._level(queue), [*parts, evident])
@@ -133,10 +136,12 @@ class Driver:
         except OutOfTime:
             return lower + [bounded(task, barriers) for barriers in task.all_barriers]
         self.tuned, name, rule = self.plan.tuned or self.tuned, self.plan.method.name, self.plan.task.rule
-        return lower + [
+        answers = [
             conclude(own, rule, spec.ceiling, name, run.seconds) if own.total.effective_number else bounded(task, at)
             for own, at in zip(by_level, task.all_barriers, strict=True)
         ]
+        is_doubted = self.plan.tuned and could_matter(task.problem.left_out, rule.relative_std_error)
+        return lower + [_doubted(own, [about_sets()] if is_doubted else []) for own in answers]
 
     def _estimator_for(self, task: Task) -> type[Estimator]:
         kinds = _FOR_POOLS if task.spec.queue._is_pool else ESTIMATORS
@@ -160,10 +165,9 @@ def _formulas(queue: Queue, measure: Measure, levels: np.ndarray) -> _Formulas:
     return by_level
 
 
-def _qualified(answer: Estimate, notes: list[str], *, has_modes: bool) -> Estimate:
-    """The modes of a chain that stands in for a source would mean nothing to the user."""
-    changes: dict[str, Any] = {"notes": (*answer.notes, *notes), "reliable": False} if notes else {}
-    return dataclasses.replace(answer, **changes, modes=answer.modes if has_modes else ())
+def _doubted(answer: Estimate, doubts: list[Doubt]) -> Estimate:
+    notes = (*answer.notes, *(own.note for own in doubts))
+    return dataclasses.replace(answer, notes=notes, reliable=False) if doubts else answer
 
 
 def _finished(kind: type[Estimator], task: Task) -> tuple[Plan, list[StratifiedMoments]]:

@@ -255,9 +255,12 @@ def _farther(x: Array, knots: Array | np.ndarray, index: Array, stride: Any) -> 
     return index + (stride & ~is_short)
 
 
-def choice_tables(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For a choice from each row by `last_knot_below`: flat knots and outcomes, and the rows' sums."""
-    width = 1 << (max(int((weights > 0).sum(-1).max()), 1) - 1).bit_length()
+def choice_tables(weights: np.ndarray, most: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For a choice from each row by `last_knot_below`: flat knots and outcomes, and the rows' sums.
+
+    A row has room for the `most` outcomes, or else for those that any has.
+    """
+    width = 1 << (max(most or int((weights > 0).sum(-1).max()), 1) - 1).bit_length()
     order = np.argsort(-weights, axis=-1, kind="stable")[:, :width]
     spare = (0, 0), (0, width - order.shape[1])
     knots, sums = choice_knots(np.pad(np.take_along_axis(weights, order, -1), spare))

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxq.errors import InputError
 from jaxq.estimation.api import checked_rule, checked_run
-from jaxq.estimation.brief_bursts import check_not_doubted
+from jaxq.estimation.doubts import check_not_doubted
 from jaxq.estimation.driver import Driver
 from jaxq.estimation.methods.base import Plan
 from jaxq.estimation.methods.conditional import ConditionalMonteCarlo

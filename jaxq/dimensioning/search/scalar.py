@@ -13,7 +13,7 @@ from jaxq.dimensioning.search.oracle import ROUGH, ConstraintOracle, Located, To
 from jaxq.dimensioning.search.roots import Search
 from jaxq.dimensioning.surrogate.roots import LEAST_LOG, log_formula, solve_formula, with_best_surrogate
 from jaxq.errors import TargetError
-from jaxq.estimation.brief_bursts import check_not_doubted
+from jaxq.estimation.doubts import check_not_doubted
 from jaxq.estimation.driver import Driver
 from jaxq.model import MOST_SOURCES, Estimate, evident_values, needs_headroom
 

@@ -109,8 +109,8 @@ class Plan:
         """For a nearby question about one level. None if this way of sampling does not suit it."""
         queue, measure = as_one_server(queue, measure)
         barriers = Barriers(level := float(measure._level(queue)), float(queue.buffer) - level)
-        task = dataclasses.replace(self.task, spec=type(self.task.spec)(queue, measure), all_barriers=(barriers,))
-        return self.method.planned(task, self)
+        spec = self.task.spec.moved(queue, measure, self.problem)
+        return self.method.planned(dataclasses.replace(self.task, spec=spec, all_barriers=(barriers,)), self)
 
 
 class Estimator(abc.ABC):

@@ -90,4 +90,9 @@ class Audit:
 
 
 def matters(mode: Candidate, relative_error: float) -> bool:
-    return mode.importance > _MATTERS * relative_error
+    return could_matter(mode.importance, relative_error)
+
+
+def could_matter(share: float, relative_error: float) -> bool:
+    """For a `share` of the answer that the search has estimated."""
+    return share > _MATTERS * relative_error

@@ -107,6 +107,18 @@ class _Found(NamedTuple):
     choice: Choice
 
 
+class Merit(NamedTuple):
+    """About what `share` of the answer a regime's likeliest mode has, and the tilt of that mode."""
+
+    share: float
+    theta: float
+
+
+def rise_for(height: float, burst: float) -> float:
+    """With no buffer there is nothing to climb, but a window needs a length."""
+    return max(height, burst / 50)
+
+
 def grid_for(rise: float, scales: Scales) -> SearchGrid:
     quick = rise / (abs(scales.headroom) + scales.lift)
     slow = min(30 * rise / max(abs(scales.headroom), 1e-300), 1e6 * quick)
@@ -136,6 +148,19 @@ def likeliest_modes(
     ]
 
 
+def usual_merits(classes: Sequence[Regimes], grid: SearchGrid, drain: float) -> list[dict[int, Merit]]:
+    """For each class with no rare regimes: by their places, those of its usual ones that are not hopeless."""
+    search = _Search([Options(own) for own in classes], grid, drain)
+    search.best()
+    found = list(search.found.values())
+    merits: list[dict[int, Merit]] = [{} for _ in classes]
+    for merit, own in sorted(zip(_merits(found).tolist(), found, strict=True)):
+        if merit > -_HOPELESS:
+            for listed, place in zip(merits, own.choice, strict=True):
+                listed[place] = Merit(math.exp(merit), float(grid.theta[own.tilt]))
+    return merits
+
+
 class _Search:
     """Rates the choices that could matter. Where there are too many, it rates some and then their neighbours."""
 
@@ -144,7 +169,7 @@ class _Search:
         # A steep rise leaves a backlog that lasts, and loses work fast.
         self._log_weight = np.log1p(grid.rise / time / max(abs(grid.headroom), 1e-3 * grid.rise / time[-1]))
         self._needed = grid.theta * (grid.rise + drain * grid.time)
-        self._found: dict[tuple[Any, ...], _Found] = {}
+        self.found: dict[tuple[Any, ...], _Found] = {}
         self._rated: set[tuple[Any, ...]] = set()
 
     def best(self) -> list[_Found]:
@@ -176,7 +201,7 @@ class _Search:
         return self._distinct()
 
     def _distinct(self) -> list[_Found]:
-        return _distinct(list(self._found.values()), self._options, self._grid)
+        return _distinct(list(self.found.values()), self._options, self._grid)
 
     def _rate_each(self, choices: list[Choice]) -> None:
         new = [own for own in choices if own not in self._rated]
@@ -201,7 +226,13 @@ class _Search:
         columns = (part.tolist() for part in (peaks[0], doubted[peaks], roughs[peaks], peaks[1], tilts[peaks]))
         for i, *numbers in zip(*columns, strict=True):
             own = _Found._make([*numbers, choices[i]])
-            self._found[own.choice, own.at] = own
+            self.found[own.choice, own.at] = own
+
+
+def _merits(found: list[_Found]) -> np.ndarray:
+    """How far in its log each is below the likeliest, by the ranking that favours it more."""
+    logs = np.array([own[:2] for own in found]).reshape(-1, 2)
+    return (logs - logs.max(0, initial=-np.inf)).max(1)
 
 
 def _margin(kept: int) -> float:
@@ -238,9 +269,8 @@ def _distinct(found: list[_Found], options: list[Options], grid: SearchGrid) -> 
     """
     kept: dict[_Found, _Traits] = {}
     combinations: set[tuple[bool, ...]] = set()
-    logs = np.array([own[:2] for own in found]).reshape(-1, 2)
-    merits = (logs - logs.max(0, initial=-np.inf)).max(1)
-    for place in np.lexsort((-logs[:, 0], -merits)).tolist():
+    merits = _merits(found)
+    for place in np.lexsort(-np.array([[own.log_doubted for own in found], merits])).tolist():
         *_, at, tilt, choice = found[place]
         if -merits[place] > _margin(len(combinations)) or len(kept) == _MOST_MODES:
             break

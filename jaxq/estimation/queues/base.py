@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Int
 
-from jaxq.estimation.queues.problem import Barriers, TunableProblem
+from jaxq.estimation.queues.problem import Barriers, Problem, TunableProblem
 from jaxq.estimation.queues.runner import Runner
 from jaxq.estimation.sources.small_jumps import Steps
 from jaxq.model import Estimate, ceiling_of
@@ -38,6 +38,10 @@ class QueueSpec(abc.ABC):
     @abc.abstractmethod
     def forward(self, key: Int[np.ndarray, "2"], horizon: Any, middle: Any) -> Runner:
         """What runs it forward from empty, for `simulate` and `sample_path`."""
+
+    def moved(self, queue: Any, measure: Any, problem: Problem) -> "QueueSpec":
+        """For a nearby question, in which a proposal for the `problem` means the same."""
+        return type(self)(queue, measure)
 
     def replayed(self) -> Estimate | None:
         """The answer, if nothing in the queue is random."""

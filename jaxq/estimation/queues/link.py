@@ -13,17 +13,17 @@ from scipy import special
 
 from jaxq.asymptotics.surrogate import tail_shape
 from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, Window
-from jaxq.estimation.modes.search import Scales
 from jaxq.estimation.proposals import tilting
 from jaxq.estimation.proposals.family import ProductFamily, slices
 from jaxq.estimation.proposals.mixture import MixtureProposal, single
 from jaxq.estimation.queues.base import QueueSpec
 from jaxq.estimation.queues.link_runner import link_runner, link_ties
-from jaxq.estimation.queues.problem import Barriers, Tilt, TunableProblem
+from jaxq.estimation.queues.problem import Barriers, Problem, Tilt, TunableProblem
 from jaxq.estimation.queues.runner import Runner
 from jaxq.estimation.sources.base import Setting
-from jaxq.estimation.sources.inputs import Inputs, inputs_of
+from jaxq.estimation.sources.inputs import Inputs, inputs_of, sets_for
 from jaxq.estimation.sources.markov import MarkovSpec
+from jaxq.estimation.sources.regimes.chain_sets import ChosenSets
 from jaxq.estimation.sources.small_jumps import Steps, with_noise
 from jaxq.kernels.devices import local_numbers
 from jaxq.kernels.passages import Ends
@@ -48,6 +48,7 @@ class LinkProblem(TunableProblem):
 
     inputs: Inputs
     gap: float
+    sets: Sequence[ChosenSets] = ()
 
     def walk_for(self, walk: Walk, barriers: Barriers) -> Walk:
         horizon, noise = self.horizon_for(barriers), None
@@ -105,6 +106,10 @@ class LinkProblem(TunableProblem):
         """A Markov source has one tilt in place of many factors, and the search takes slots for continuous time."""
         return self.inputs.queue._in_steps or bool(self.inputs.queue.traffic._chains)
 
+    @property
+    def left_out(self) -> float:
+        return sum(own.left_out for own in self.sets)
+
     def initial(self) -> MixtureProposal:
         return single(np.ones((self.walk.rows, BINS)), np.concatenate(self.inputs.high_start()))
 
@@ -119,7 +124,7 @@ class LinkProblem(TunableProblem):
         return self.inputs.queue.traffic.parts
 
     def regimes(self, grid: SearchGrid) -> list[Regimes]:
-        return [own for stream in self.inputs.streams for own in stream.regimes(grid)]
+        return self.inputs.regimes(grid)
 
     def component(self, allocations: Sequence[Allocation], window: Window, *, must_start_high: bool) -> MixtureProposal:
         streams, by_stream = self.inputs.streams, self._by_stream(allocations)
@@ -170,7 +175,15 @@ class LinkProblem(TunableProblem):
         return Tilt(problem, single(np.ones((0, BINS)), np.concatenate(params)), theta, log_ceiling)
 
 
+@dataclasses.dataclass(frozen=True)
 class LinkSpec(QueueSpec):
+    """Its Markov sources keep to the `sets`, if those are given."""
+
+    sets: Sequence[ChosenSets] = ()
+
+    def moved(self, queue: Any, measure: Any, problem: Problem) -> QueueSpec:
+        return type(self)(queue, measure, problem.sets if isinstance(problem, LinkProblem) else ())
+
     @functools.cached_property
     def bursts(self) -> tuple[Any, ...]:
         parts, is_plain = self.queue.traffic._modulated, self.shares_paths and not self.queue._in_steps
@@ -199,7 +212,9 @@ class LinkSpec(QueueSpec):
             # With no jumps, a buffer stays full only while the input keeps up, and loses work only while it is ahead.
             least_rate = float(link.capacity) * (1 if measure._is_loss else 1 - 1e-9)
             setting = setting._replace(parts=link.traffic.parts, least_rate=least_rate)
-        inputs = inputs_of(link, setting)
+        levels, horizon = [own.level for own in all_barriers], float(measure._horizon)
+        sets = self.sets or sets_for(link, setting, levels, levels[-1] / gap, horizon)
+        inputs = inputs_of(link, setting._replace(sets=sets))
         burst, headroom = inputs.smallest_burst(all_barriers[-1].level), inputs.headroom
         longest = max([link._in_steps, *(float(part._burst_time) for part in link.traffic._modulated)])
         return LinkProblem(
@@ -211,12 +226,13 @@ class LinkSpec(QueueSpec):
             dip=burst + 2 * abs(headroom) * longest + inputs.levy_dip(),
             log_shape=functools.cache(lambda level: shape()(level)),
             is_regenerative=link.traffic._is_regenerative(in_slots=link._in_steps),
-            horizon=float(measure._horizon),
+            horizon=horizon,
             sinking=headroom,
             least_time=all_barriers[-1].level / gap,
             inputs=inputs,
             gap=gap,
-            scales=Scales(-inputs.idle_slope, headroom, inputs.lift, slot=slot),
+            sets=sets,
+            scales=inputs.scales,
             variance=inputs.variance,
             shortest_time=inputs.shortest_time,
             rows=tuple(row for stream in inputs.streams for row in stream.rows),

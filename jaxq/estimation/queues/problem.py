@@ -18,7 +18,7 @@ from jaxtyping import Float
 from jaxq.errors import InputError
 from jaxq.estimation.modes.components import Leeway, mixture_for
 from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, Window
-from jaxq.estimation.modes.search import Candidate, Scales, grid_for, likeliest_modes
+from jaxq.estimation.modes.search import Candidate, Scales, grid_for, likeliest_modes, rise_for
 from jaxq.estimation.modes.shares import by_duration, chances, windows_of
 from jaxq.estimation.proposals.family import ProposalFamily
 from jaxq.estimation.proposals.mixture import MixtureProposal, untwisted
@@ -252,6 +252,11 @@ class TunableProblem(WalkProblem):
         """Whether its twists can only roughly follow a mode."""
         return False
 
+    @property
+    def left_out(self) -> float:
+        """The likely share of the answer that is in regimes for which it has no room."""
+        return 0.0
+
     def horizon_for(self, barriers: Barriers) -> float:
         """A lower level, as tuning uses, gets less time in proportion. Its paths then need the same drift."""
         top = self.all_barriers[-1].level
@@ -279,7 +284,7 @@ class TunableProblem(WalkProblem):
         return ()
 
     def modes(self, barriers: Barriers) -> list[Candidate]:
-        rise, scales = max(barriers.level + max(barriers.shallowest, 0.0), self.burst / 50), self._scales_for(barriers)
+        rise, scales = rise_for(barriers.level + max(barriers.shallowest, 0.0), self.burst), self._scales_for(barriers)
         if (rise, scales) not in self._modes:
             grid = grid_for(rise, scales)
             self._modes[rise, scales] = likeliest_modes(self.regimes(grid), grid, scales.drain, self.parts)

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, Window
 from jaxq.estimation.proposals.family import ProposalFamily
 from jaxq.estimation.queues.problem import Row
+from jaxq.estimation.sources.regimes.chain_sets import ChosenSets
 from jaxq.kernels.sampler import Sampler, traced_sampler
 from jaxq.kernels.sources.counts import NO_THRESHOLD
 from jaxq.kernels.walk import Walk
@@ -30,7 +31,7 @@ class Setting(NamedTuple):
 
     `rise` is about how far S must rise. With `switches`, the tilt of a chain in continuous time may end near the
     level, and leave the rest to other traffic. No path succeeds unless all the `parts` start above `least_rate`.
-    The `slot` is 0 in continuous time.
+    The `slot` is 0 in continuous time. Each Markov source keeps to its `sets`.
     """
 
     is_loss: bool = False
@@ -42,6 +43,7 @@ class Setting(NamedTuple):
     parts: Sequence[Any] = ()
     least_rate: float = -math.inf
     slot: float = 0.0
+    sets: Sequence[ChosenSets] = ()
 
     def threshold(self, classes: Sequence[Any]) -> float:
         """A path must start with more bursts of these `classes`, even if all other traffic is at its peak."""

@@ -7,16 +7,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxq.estimation.modes.regimes import Regimes, SearchGrid
+from jaxq.estimation.modes.search import Scales, grid_for, rise_for
 from jaxq.estimation.sources.base import Setting, SourceSpec
 from jaxq.estimation.sources.flows import FlowSpec
 from jaxq.estimation.sources.jump_diffusion import as_jump_diffusion
 from jaxq.estimation.sources.levy import NoiseSpec, PoissonSpec
 from jaxq.estimation.sources.markov import MarkovSpec
 from jaxq.estimation.sources.on_off import OnOffSpec
+from jaxq.estimation.sources.regimes.chain_sets import ChosenSets, chosen_sets
 from jaxq.estimation.sources.semi_markov import SemiMarkovSpec
 from jaxq.kernels.queues.link import LinkWalk
 from jaxq.model import Constant, Flows, Levy, Link, Markov, OnOff, Registry, SemiMarkov, Trace, Triplet
 
+# A set that matters between two levels so far apart is not hopeless at both.
+_LEVEL_STEP = 1.5
 # The order fixes the draws of a seed. Flows come after every other walk, since only the last can grow.
 _ORDER = PoissonSpec, MarkovSpec, OnOffSpec, SemiMarkovSpec, FlowSpec, NoiseSpec
 source_kinds = Registry[tuple[type[SourceSpec], ...]]("traffic", "{} cannot be simulated", "Subclass SemiMarkov")
@@ -49,6 +54,13 @@ class Inputs:
         traffic, mean = self.queue.traffic, sum(abs(float(own.mean_rate)) for own in self.levy.jumps)
         lifts = [*(own._lift for own in traffic._bursts), *(own.peak_rate - own.mean_rate for own in traffic._chains)]
         return max(1e-3 * float(self.queue.capacity), mean, *map(float, lifts))
+
+    @property
+    def scales(self) -> Scales:
+        return Scales(-self.idle_slope, self.headroom, self.lift, slot=float(self.queue._in_steps))
+
+    def regimes(self, grid: SearchGrid) -> list[Regimes]:
+        return [own for stream in self.streams for own in stream.regimes(grid)]
 
     @property
     def variance(self) -> float:
@@ -93,7 +105,10 @@ class Inputs:
     def smallest_burst(self, level: float) -> float:
         """The work of one typical burst or jump, in the stream where that is least. Noise alone has no bursts."""
         varying = (part for part in self.queue.traffic._modulated if part.peak_rate > part._least_rate)
-        sizes = [*(float(part._burst_work) for part in varying), *(float(own.size.mean) for own in self.levy.jumps)]
+        sizes = [
+            *(float(part._least_burst_work) for part in varying),
+            *(float(own.size.mean) for own in self.levy.jumps),
+        ]
         return min(sizes, default=min(self.noise_depth, level or math.inf) if self.levy.variance else 1.0)
 
     def levy_dip(self) -> float:
@@ -111,8 +126,24 @@ class Inputs:
         return self.levy.variance / max(abs(self.headroom), 1e-100)
 
 
-def inputs_of(queue: Link, setting: Setting) -> Inputs:
+def sets_for(
+    queue: Link, setting: Setting, levels: Sequence[float], least_time: float, horizon: float
+) -> list[ChosenSets]:
+    """Those of each Markov source, for a rise to any of the `levels` in a time between the two given."""
+    if not (chains := [part for part in queue.traffic.parts if isinstance(part, Markov)]):
+        return []
+    # A deeper stratum needs a higher rise, and a set that is unlikely to reach the level is no likelier to make that.
+    searched = [levels[-1]]
+    searched += (level for level in levels[::-1] if _LEVEL_STEP * level < searched[-1])
+    bare = Inputs(queue, [], as_jump_diffusion(queue.traffic.parts, setting.cutoff), setting.is_loss)
+    scales, burst = bare.scales._replace(least_time=least_time, horizon=horizon), bare.smallest_burst(levels[-1])
+    others = functools.cache(lambda: inputs_of(queue, setting, [kind for kind in _ORDER if kind is not MarkovSpec]))
+    grids = [grid_for(rise_for(level, burst), scales) for level in searched]
+    return chosen_sets(chains, setting.rise, grids, scales.drain, lambda grid: others().regimes(grid))
+
+
+def inputs_of(queue: Link, setting: Setting, kinds: Sequence[type[SourceSpec]] = _ORDER) -> Inputs:
     parts = queue.traffic.parts
-    groups = {kind: [part for part in parts if kind in source_kinds(part)] for kind in _ORDER}
+    groups = {kind: [part for part in parts if kind in source_kinds(part)] for kind in kinds}
     streams = [spec for kind, own in groups.items() if own for spec in kind.of(own, setting)]
     return Inputs(queue, streams, as_jump_diffusion(parts, setting.cutoff), setting.is_loss)

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxq.estimation.modes.regimes import NEVER_SO, Allocation, Regimes, SearchGrid, SourceRegime, Window
+from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, Window
 from jaxq.estimation.proposals.family import PSEUDO_PATHS
 from jaxq.estimation.sources.base import SURE, Component, Setting, SourceSpec
-from jaxq.estimation.sources.regimes.chains import TILTS_A_SET, KeptSet, entry_pace, kept_sets, set_count, set_tilts
+from jaxq.estimation.sources.regimes.chain_sets import candidate_sets, chain_regimes, set_count
+from jaxq.estimation.sources.regimes.chains import TILTS_A_SET, KeptSet, entry_pace, set_tilts, tilted_chain
 from jaxq.kernels.sampler import choice_knots
 from jaxq.kernels.sources.markov import MarkovWalk, SetTilts, TiltGrid, markov_walk
 from jaxq.kernels.twist import BINS
-from jaxq.model import Cause, Markov
+from jaxq.model import Markov
 from jaxq.numerics.tracing import numbers_for
 
 _ORDINARY = 0.25
@@ -38,7 +39,7 @@ class MarkovSpec(SourceSpec):
     @classmethod
     def of(cls, parts: Sequence[Any], setting: Setting) -> list[SourceSpec]:
         specs: list[SourceSpec] = []
-        for part in parts:
+        for which, part in enumerate(parts):
             source = part._reversed() if setting.backward else part
             most, count = float(source._most_tilt), set_count(source)
             tilts = (
@@ -46,15 +47,19 @@ class MarkovSpec(SourceSpec):
                 if setting.theta is None
                 else np.full(_TILTS - 1, setting.theta)
             )
-            more = set_tilts(source, setting.rise)
-            sets = kept_sets(source, more, setting.rise) if setting.theta is None else []
-            shape = count, 2 * TILTS_A_SET, len(source._moves)
-            exits = np.zeros((*shape[:2], count))
-            tables = SetTilts(np.zeros(shape[::2], bool), np.tile(more, 2), np.zeros(shape), exits)
-            for place, own in enumerate(sets):
-                tables.is_inside[place, list(own.states)] = True
-                tables.log_promise[place], exits[place, :, : len(sets)] = own.log_promise, own.log_exit
-            walk, grid = markov_walk(source, np.append(0.0, tilts), tables)
+            more, sets = set_tilts(source, setting.rise), []
+            if setting.theta is None:
+                listed = setting.sets[which].sets if setting.sets else candidate_sets(source)[:count]
+                chain = tilted_chain(source, more, setting.rise)
+                sets = [chain.kept(own, listed) for own in listed]
+            is_inside = [np.isin(np.arange(len(source._moves)), own.states) for own in sets]
+            tables = SetTilts(
+                np.array(is_inside, bool).reshape(len(sets), len(source._moves)),
+                np.tile(more, 2),
+                [own.log_promise for own in sets],
+                [own.log_exit for own in sets],
+            )
+            walk, grid = markov_walk(source, np.append(0.0, tilts), tables, count)
             walk = dataclasses.replace(walk, switches=setting.switches and not source._in_slots)
             specs.append(cls(walk, grid, part, more, sets, setting.rise))
         return specs
@@ -146,22 +151,7 @@ class MarkovSpec(SourceSpec):
         return np.column_stack([np.zeros(len(tilts)), mixed]), chances @ self.walk.rates
 
     def regimes(self, grid: SearchGrid) -> list[Regimes]:
-        mean, peak, law = float(self.part.mean_rate), float(self.part.peak_rate), np.asarray(self.part._phase_law)
-        usual, tilts = [SourceRegime(("ordinary",), mean * grid.theta * grid.time)], self.set_tilts
-        for place, own in enumerate(self.sets):
-            # Beyond the ends of its table, the growth goes on at the same slope.
-            slopes = np.diff(own.growth)[[0, -1]] / np.diff(tilts)[[0, -1]]
-            growth = np.interp(grid.theta, tilts, own.growth) + slopes[0] * (grid.theta - tilts[0]).clip(max=0)
-            growth += min(slopes[1], peak) * (grid.theta - tilts[-1]).clip(0)
-            log_mgf = np.interp(grid.theta, tilts, own.log_cost) + growth * grid.time
-            states = tuple(state + 1 for state in own.states)
-            cause = Cause(kind="states", states=states) if law[list(own.states)].sum() < 0.5 else None
-            # Between two tilts of its table, it is nested only if it is at both.
-            until, above = own.nested_until(self.sets), np.searchsorted(tilts, grid.theta)
-            until = np.minimum(*(until.take(at, mode="clip") for at in (above - 1, above)))
-            discount = np.where(grid.time > until, 0.0, NEVER_SO)
-            usual.append(SourceRegime(("set", place), log_mgf, cause, log_discount=discount, states=states))
-        return [Regimes(self.part, 1, usual, [])]
+        return [chain_regimes(self.part, self.sets, self.set_tilts, grid)]
 
     def lead(self, allocations: Sequence[Allocation], window: Window) -> float:
         return max(float((self._params(allocations[0], window) - self.nominal)[1:] @ self.walk.rates), 0.0)

@@ -48,8 +48,8 @@ class SetTilts(NamedTuple):
 
     is_inside: Bool[np.ndarray, "sets phases"]
     theta: Float[np.ndarray, " tilts"]
-    log_promise: Float[np.ndarray, "sets tilts phases"]
-    log_exit: Float[np.ndarray, "sets tilts sets"]
+    log_promise: list[Float[np.ndarray, "tilts phases"]]
+    log_exit: list[Float[np.ndarray, "tilts sets"]]
 
 
 class _Tally(NamedTuple):
@@ -197,12 +197,12 @@ def _phase_bits(phases: int) -> int:
 
 
 def _words(outcomes: np.ndarray, targets: np.ndarray, is_inside: np.ndarray) -> np.ndarray:
-    """For `outcomes` of shape (tilts, phases, moves). The limits on a chain's size leave them 30 bits at most."""
+    """For `outcomes` of shape (phases, moves). The limits on a chain's size leave them 30 bits at most."""
     sets, phases = is_inside.shape
     memberships = (2 ** np.arange(sets) @ is_inside).astype(np.int32)
     entered = np.arange(len(targets), dtype=np.int32) << _phase_bits(phases) | targets
     words = entered << sets | memberships[:, None] & ~memberships[targets]
-    return words[np.arange(phases)[:, None], outcomes].ravel()
+    return words[np.arange(phases)[:, None], outcomes]
 
 
 def _stays(tally: _Tally, stay: Array) -> Any:
@@ -214,37 +214,51 @@ def _before(switch: _Switch, began: Array, end: Array) -> Array:
     return jnp.minimum(end, switch.time) - jnp.minimum(began, switch.time)
 
 
-def markov_walk(source: Markov, tilts: np.ndarray, more: SetTilts) -> tuple[MarkovWalk, TiltGrid]:
-    """The first of `tilts` is 0. After their pairs come `more` tilts, set by set."""
+def markov_walk(source: Markov, tilts: np.ndarray, more: SetTilts, room: int) -> tuple[MarkovWalk, TiltGrid]:
+    """The first of `tilts` is 0. After their pairs come `more` tilts, set by set. Any `room` left has the true law."""
     law, sets = np.asarray(source._outcome_law), len(more.is_inside)
-    theta = np.append(np.repeat(tilts, 2), np.tile(more.theta, sets))
-    per_exit = np.vstack([np.zeros((2 * len(tilts), sets)), *more.log_exit])
-    possible = np.flatnonzero(law > 0)
-    pairs = (np.concatenate(np.asarray(part)) for part in _tilted_chains(source, tilts))
-    log_promise, per_stay, moves = map(np.concatenate, zip(pairs, _transformed(source, more), strict=True))
-    # A tilt on which a float cannot hold some move would never draw it, so the tilt below stands in.
-    is_whole = ((moves > 0) & (moves < 1e100)).sum((1, 2, 3)) == np.count_nonzero(source._moves)
-    sound = np.maximum.accumulate(np.where(is_whole & np.isfinite(per_stay).all(1), np.arange(len(theta)), 0))
-    thresholds, outcomes, leaving = choice_tables(moves[sound].reshape(-1, law.size)[:, possible])
-    targets = (possible % law.shape[1]).astype(np.int32)
+    possible, phases, true = np.flatnonzero(law > 0), law.shape[1], np.asarray(source._moves)
+    targets, is_possible = (possible % phases).astype(np.int32), (true * (law > 0)).reshape(phases, -1) > 0
+    # The outcomes of each phase's moves, and impossible ones up to a power of two.
+    ends = np.argsort(~is_possible, axis=1, kind="stable")[:, : 1 << int(is_possible.sum(1).max() - 1).bit_length()]
+    is_inside, numbers = np.pad(more.is_inside, ((0, room - sets), (0, 0))), np.maximum(np.cumsum(law > 0) - 1, 0)
+    words = _words(numbers[ends], targets, is_inside)
+
+    def tables(log_promise: np.ndarray, per_stay: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, ...]:
+        # A tilt on which a float cannot hold some move would never draw it.
+        is_whole = ((moves > 0) & (moves < 1e100)).sum((1, 2)) == np.count_nonzero(true)
+        is_whole &= np.isfinite(per_stay).all(1)
+        moves = np.where(is_whole[:, None, None] & np.take_along_axis(is_possible, ends, 1), moves, 0.0)
+        thresholds, order, leaving = choice_tables(moves.reshape(-1, ends.shape[1]), ends.shape[1])
+        chosen = words[np.arange(phases)[:, None], order.reshape(len(moves), phases, -1)]
+        return is_whole, log_promise, per_stay, thresholds.reshape(chosen.shape), chosen, leaving.reshape(-1, phases)
+
+    pairs = (np.concatenate(np.asarray(part)) for part in _tilted_chains(source, tilts, ends))
+    blocks = [tables(*pairs), *(tables(*_transformed(source, more, place, ends)) for place in range(sets))]
+    is_whole, *parts = map(np.concatenate, zip(*blocks, strict=True))
+    # The tilt below stands in for one that is not whole.
+    sound = np.maximum.accumulate(np.where(is_whole, np.arange(len(is_whole)), 0))
+    sound = np.pad(sound, (0, (room - sets) * len(more.theta)))
+    log_promise, per_stay, thresholds, moves, leaving = (part[sound] for part in parts)
+    theta = np.append(np.repeat(tilts, 2), np.tile(more.theta, sets))[sound]
+    per_exit = np.pad(np.vstack([np.zeros((2 * len(tilts), sets)), *more.log_exit]), ((0, 0), (0, room - sets)))
     walk = MarkovWalk(
-        thresholds=thresholds,
-        moves=_words(outcomes.reshape(len(theta), law.shape[1], -1), targets, more.is_inside),
-        mean_stays=1 / leaving,
+        thresholds=thresholds.ravel(),
+        moves=moves.ravel(),
+        mean_stays=1 / leaving.ravel(),
         rates=np.asarray(source._rates).ravel()[possible],
         targets=targets,
         first_chances=law.ravel()[possible],
-        phases=law.shape[1],
-        sets=sets,
+        phases=phases,
+        sets=room,
         in_slots=source._in_slots,
     )
-    return walk, TiltGrid(
-        theta[sound], theta[sound] * source._in_slots, per_stay[sound], log_promise[sound], per_exit[sound]
-    )
+    return walk, TiltGrid(theta, theta * source._in_slots, per_stay, log_promise, per_exit[sound])
 
 
 @compiled
-def _tilted_chains(source: Markov, tilts: Array) -> tuple[Array, ...]:
+def _tilted_chains(source: Markov, tilts: Array, ends: Array) -> tuple[Array, ...]:
+    """For each pair of tilts: `log_promise`, `per_stay`, and the weights of the moves to the `ends`."""
     leaving = source._moves.sum((1, 2))
 
     def next_tilt(guess: Array, theta: Array) -> tuple[Array, tuple[Array, ...]]:
@@ -256,19 +270,20 @@ def _tilted_chains(source: Markov, tilts: Array) -> tuple[Array, ...]:
         log_promise = jnp.stack([exact, exact + jnp.log(jnp.abs(ahead / ahead.max()))])
         moves = jax.vmap(lambda own: source._tilted_moves(theta, growth, own))(log_promise)
         sums = moves.sum((2, 3))
-        return exact, (log_promise, -growth - jnp.log(sums) if source._in_slots else leaving[None] - sums, moves)
+        per_stay = -growth - jnp.log(sums) if source._in_slots else leaving[None] - sums
+        return exact, (log_promise, per_stay, jnp.take_along_axis(moves.reshape(2, len(ends), -1), ends[None], 2))
 
     return lax.scan(next_tilt, jnp.zeros_like(leaving), tilts)[1]
 
 
-def _transformed(source: Markov, more: SetTilts) -> tuple[np.ndarray, ...]:
-    """Like `_tilted_chains`, for any promises."""
-    theta, log_promise = np.tile(more.theta, len(more.is_inside)), np.concatenate(more.log_promise)
-    is_exit = more.is_inside[:, :, None] & ~more.is_inside[:, None]
-    moves, gain = np.asarray(source._moves), theta[:, None, None] * np.asarray(source._rates) * source._in_slots
-    largest = gain.max((1, 2), keepdims=True)
-    exponent = (gain - largest + log_promise[:, None])[:, None] - log_promise[:, :, None, None]
-    exponent += np.einsum("ts,sij->tij", np.concatenate(more.log_exit), 1.0 * is_exit)[:, :, None]
-    sums = (tilted := moves * np.exp(exponent)).sum((2, 3))
-    per_stay = -largest[:, 0] - np.log(np.maximum(sums, 1e-300)) if source._in_slots else moves.sum((1, 2)) - sums
+def _transformed(source: Markov, more: SetTilts, place: int, ends: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Like `_tilted_chains`, for the promises of the set in that `place`."""
+    log_promise, targets = more.log_promise[place], ends % len(ends)
+    is_exit = more.is_inside[:, :, None] & ~more.is_inside[:, targets]
+    moves = np.take_along_axis(np.asarray(source._moves).reshape(len(ends), -1), ends, 1)
+    gain = np.outer(more.theta, np.asarray(source._rates)) * source._in_slots
+    largest = gain.max(1, keepdims=True)
+    exponent = (gain - largest)[:, ends] + log_promise[:, targets] - log_promise[:, :, None]
+    sums = (tilted := moves * np.exp(exponent + np.tensordot(more.log_exit[place], is_exit, 1))).sum(2)
+    per_stay = -largest - np.log(np.maximum(sums, 1e-300)) if source._in_slots else moves.sum(1) - sums
     return log_promise, per_stay, tilted

@@ -79,6 +79,11 @@ class Traffic(Model):
         return self.mean_rate
 
     @property
+    def _least_burst_work(self) -> Real:
+        """The same on its quickest time scale, if it has several."""
+        return self._burst_work
+
+    @property
     def _bursts(self) -> tuple["Bursts", ...]:
         """The classes of periods in which it sends above its mean."""
         return ()

@@ -85,6 +85,10 @@ class Markov(Traffic):
         return _burst(self)[1]
 
     @property
+    def _least_burst_work(self) -> Real:
+        return _burst(self)[2]
+
+    @property
     def _chains(self) -> tuple["Markov", ...]:
         return (self,)
 
@@ -282,8 +286,11 @@ def _rate_range(source: Markov) -> tuple[Array, Array]:
 
 
 @compiled
-def _burst(source: Markov) -> tuple[Array, Array]:
-    """The integral of the rate's autocorrelation, and that time multiplied by the rate's standard deviation."""
+def _burst(source: Markov) -> tuple[Array, Array, Array]:
+    """The integral of the rate's autocorrelation, that time multiplied by the rate's standard deviation, and the least.
+
+    A slow phase can make up most of the integral. Yet quick moves bring about a step for each state before they turn.
+    """
     law, generator, centred = source._phase_law, as_generator(source._moves.sum(1)), source._rates - source.mean_rate
     variance = (source._outcome_law * centred**2).sum() + (1e-6 * source.mean_rate) ** 2
     later = jnp.tensordot(source._moves, centred, 2) if source._in_slots else centred[0]
@@ -292,15 +299,29 @@ def _burst(source: Markov) -> tuple[Array, Array]:
     # A cycle can cancel the integral. The floor is set by the phases that make the variance, however rare they are.
     turnover = jnp.maximum(-(source._outcome_law * centred**2).sum(0) @ jnp.diag(generator) / variance, pace)
     time = jnp.maximum(total / variance, 1.0 if source._in_slots else 0.1 / turnover)
-    return time, time * jnp.sqrt(variance)
+    return time, (work := time * jnp.sqrt(variance)), jnp.minimum(work, len(law) * _step_work(source))
+
+
+def _step_work(source: Markov) -> Array:
+    """The root mean square of a change in the rate, times the mean time between two changes."""
+    law, rates = source._outcome_law, source._rates - source.mean_rate
+    total, first, second = (jnp.tensordot(source._moves, rates**power, 2)[None] for power in range(3))
+    squares = (law * (second - 2 * rates * first + rates**2 * total)).sum()
+    changes = (law * (total - source._in_slots * source._moves.sum(2).T)).sum()
+    # Below this, rounding decides.
+    is_clear = squares > 1e-5 * (law * rates**2 * total).sum()
+    squares, changes = (jnp.where(is_clear, own, 1.0) for own in (squares, changes))
+    return jnp.where(is_clear, jnp.sqrt(squares / changes) / changes, jnp.inf)
 
 
 @compiled
 def _most_tilt(source: Markov) -> Array:
     spread = source.peak_rate - source._least_rate + 1e-6 * source.mean_rate
     if source._in_slots:
-        return jnp.minimum(100 / source._burst_work, 0.6 * jnp.log(jnp.finfo(jnp.result_type(spread)).max) / spread)
-    return jnp.maximum(100 / source._burst_work, source._moves.sum((1, 2)).max() / spread)
+        return jnp.minimum(
+            100 / source._least_burst_work, 0.6 * jnp.log(jnp.finfo(jnp.result_type(spread)).max) / spread
+        )
+    return jnp.maximum(100 / source._least_burst_work, source._moves.sum((1, 2)).max() / spread)
 
 
 def _sums_to(rows: Array, total: float) -> Array:

@@ -1,10 +1,10 @@
-"""The regimes of a Markov source: the sets of states that it can keep to, each under a range of tilts.
+"""A Markov source that keeps to a set of its states, under a range of tilts.
 
 The Perron root of the tilted generator within a set gives the growth of E e^(θ · work) there. Its vector, carried on to
 the states outside, gives the change of measure that enters the set and stays in it (Doob's h-transform).
 """
 
-import itertools
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxq.model import Markov
-from jaxq.numerics.chains import metastable_sets, rare_sets
 
 # A set has some tilts far apart, which serve long waits, and then many close together.
 _MILD_TILTS, _CLOSE_TILTS = 16, 56
@@ -22,10 +21,39 @@ TILTS_A_SET = _MILD_TILTS + _CLOSE_TILTS
 _NESTED, _NEVER_LEAVING = 0.9, 0.1
 # In units of the pace at which a set is entered.
 _EXIT_RATES, _FREE_EXIT_RATES = (0.05, 1.5), (0.25, 1.5)
+States = tuple[int, ...]
 
 
-class KeptSet(NamedTuple):
-    """By tilt: the growth and log cost of keeping to the `states`, and each state's log promise and share of time.
+@dataclasses.dataclass(frozen=True)
+class RatedSet:
+    """By tilt: the growth and log cost of keeping to the `states`, and each state's share of the time.
+
+    They come from the Perron `root` within the set, and its `right` vector.
+    """
+
+    states: States
+    growth: np.ndarray
+    log_cost: np.ndarray
+    occupation: np.ndarray
+    root: np.ndarray
+    right: np.ndarray
+
+    def nested_until(self, others: Sequence["RatedSet"]) -> np.ndarray:
+        """By tilt: the longest window in which one of the `others`, inside this set, has much the same paths."""
+        inside = set(self.states)
+        times = [
+            (self.occupation[:, list(own.states)].sum(1) >= _NESTED)
+            * -math.log(_NEVER_LEAVING)
+            / np.maximum(self.growth - own.growth, 1e-300)
+            for own in others
+            if len(own.states) < len(inside) and inside.issuperset(own.states)
+        ]
+        return np.max([0 * self.growth, *times], axis=0)
+
+
+@dataclasses.dataclass(frozen=True)
+class KeptSet(RatedSet):
+    """With its change of measure, in which each state has a log promise.
 
     The promises alone would all but forbid leaving the set, though other traffic can finish what it began. So exits are
     favoured, up to the `exit_rate`, which is low on even tilts and high on odd ones. `log_exit` has a column for each
@@ -36,30 +64,9 @@ class KeptSet(NamedTuple):
     In a rare set those tilts also favour the exits from its parts, since a rise may begin in one and end in another.
     """
 
-    states: tuple[int, ...]
-    growth: np.ndarray
-    log_cost: np.ndarray
     log_promise: np.ndarray
-    occupation: np.ndarray
     log_exit: np.ndarray
     exit_rate: np.ndarray
-
-    def nested_until(self, others: Sequence["KeptSet"]) -> np.ndarray:
-        """By tilt: the longest window in which one of the `others`, inside this set, has much the same paths."""
-        times = [
-            (self.occupation[:, list(own.states)].sum(1) >= _NESTED)
-            * -math.log(_NEVER_LEAVING)
-            / np.maximum(self.growth - own.growth, 1e-300)
-            for own in others
-            if set(own.states) < set(self.states)
-        ]
-        return np.max([0 * self.growth, *times], axis=0)
-
-
-def set_count(source: Markov) -> int:
-    """It depends on the shape alone, so that other parameters compile nothing. Large chains have large tables."""
-    states = len(source._moves)
-    return min(2 * states - (states < 3), 12 if states <= 32 else 4)
 
 
 def set_tilts(source: Markov, rise: float) -> np.ndarray:
@@ -73,20 +80,10 @@ def entry_pace(source: Markov, theta: Any) -> Any:
     return 0.3 * float(source.peak_rate - source._least_rate + 1e-6 * source.mean_rate) * theta
 
 
-def kept_sets(source: Markov, theta: np.ndarray, rise: float) -> list[KeptSet]:
-    """The whole chain, the sets that are hard to leave or rare, and the states in which one stay brings the most."""
+def tilted_chain(source: Markov, theta: np.ndarray, rise: float) -> "TiltedChain":
     moves, rates, law = (np.asarray(own) for own in (source._moves, source._rates, source._phase_law))
-    between, mean = moves.sum(1) * (1 - np.eye(len(law))), float(source.mean_rate)
-    leaving, lifts = (
-        between.sum(1) + 1e-300,
-        np.einsum("ikj,kj->i", moves, rates) - mean if source._in_slots else rates[0] - mean,
-    )
-    several = [own for own in metastable_sets(between / leaving[:, None], law * leaving) if len(own) > 1]
-    several += [own for own in rare_sets(between, law) if own not in several]
-    can_stay = np.diag(moves.sum(1)) > 0 if source._in_slots else law > 0
-    order = np.argsort(-np.where(law > 0.5, np.inf, lifts / leaving))
-    single = [(state,) for state in order.tolist() if can_stay[state] and len(law) > 1]
-    listed = [tuple(range(len(law))), *(own for pair in itertools.zip_longest(several, single) for own in pair if own)]
+    between = moves.sum(1) * (1 - np.eye(len(law)))
+    leaving = between.sum(1) + 1e-300
     if source._in_slots:
         taken_out = theta * float(source.peak_rate)
         matrices = np.einsum(
@@ -99,12 +96,10 @@ def kept_sets(source: Markov, theta: np.ndarray, rise: float) -> list[KeptSet]:
         pace * np.resize(_EXIT_RATES, len(theta)),
         entry_pace(source, 1 / rise) * np.resize(_FREE_EXIT_RATES, len(theta)),
     )
-    chain = _TiltedChain(matrices, taken_out, law, between, pace, exit_rates.reshape(2, -1), source._in_slots)
-    listed = listed[: set_count(source)]
-    return [chain.kept(own, listed) for own in listed]
+    return TiltedChain(matrices, taken_out, law, between, pace, exit_rates.reshape(2, -1), source._in_slots)
 
 
-class _TiltedChain(NamedTuple):
+class TiltedChain(NamedTuple):
     """By tilt: the `matrices` with a growth `taken_out`, the `pace` of entry, and `exit_rates` kept and then free.
 
     `between` has the true moves from each state to the others.
@@ -118,7 +113,7 @@ class _TiltedChain(NamedTuple):
     exit_rates: np.ndarray
     in_slots: bool
 
-    def kept(self, states: tuple[int, ...], listed: Sequence[tuple[int, ...]]) -> KeptSet:
+    def rated(self, states: States) -> RatedSet:
         inside = list(states)
         within = self.matrices[:, inside][:, :, inside]
         root = _root(within)
@@ -127,11 +122,15 @@ class _TiltedChain(NamedTuple):
         occupation[:, inside] = left * right / (left * right).sum(1, keepdims=True)
         cost = (right @ self.law[inside]) * left.sum(1) / (left * right).sum(1)
         growth = np.log(np.maximum(root, 1e-300)) + self.taken_out if self.in_slots else root
-        promises = self._promises(inside, root, right)
-        moves = self.matrices / (np.maximum(root, 1e-300)[:, None, None] if self.in_slots else 1.0)
-        log_exit, rate = self._exits(states, listed, occupation, moves * promises[:, :, None] / promises[..., None])
-        log_cost, log_promise = np.log(np.clip(cost, 1e-300, 2.0)), np.log(np.concatenate(promises))
-        return KeptSet(states, growth, log_cost, log_promise, occupation, np.concatenate(log_exit), rate.ravel())
+        return RatedSet(states, growth, np.log(np.clip(cost, 1e-300, 2.0)), occupation, root, right)
+
+    def kept(self, states: States, listed: Sequence[States]) -> KeptSet:
+        own = self.rated(states)
+        promises = self._promises(list(states), own.root, own.right)
+        moves = self.matrices / (np.maximum(own.root, 1e-300)[:, None, None] if self.in_slots else 1.0)
+        log_exit, rate = self._exits(states, listed, own.occupation, moves * promises[:, :, None] / promises[..., None])
+        log_promise = np.log(np.concatenate(promises))
+        return KeptSet(**vars(own), log_promise=log_promise, log_exit=np.concatenate(log_exit), exit_rate=rate.ravel())
 
     def _promises(self, inside: list[int], root: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The Perron vector `right`, carried on to the states outside: for the kept tilts, then the free ones."""
@@ -149,7 +148,7 @@ class _TiltedChain(NamedTuple):
         return np.clip(np.abs(promises), 1e-40, 1e40)
 
     def _exits(
-        self, states: tuple[int, ...], listed: Sequence[tuple[int, ...]], occupation: np.ndarray, tilted: np.ndarray
+        self, states: States, listed: Sequence[States], occupation: np.ndarray, tilted: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The log factors on the `tilted` moves that leave each listed set, and the rate at which this one is left."""
         inside, everywhere = list(states), np.arange(len(self.law))
