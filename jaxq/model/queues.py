@@ -151,7 +151,7 @@ class Queue(Model):
     def _typical_work(self) -> Real:
         """The work in one burst, jump or swing, for the stream in which that is least."""
         levy = self._traffic._levy
-        sizes = [*(own.size.mean for own in levy.jumps), *(part._least_burst_work for part in self._traffic._modulated)]
+        sizes = [*(own.size.mean for own in levy.jumps), *(part._burst_work for part in self._traffic._modulated)]
         sizes = sizes or [swing**2 / self._typical_rate for swing in levy.swings]
         return functools.reduce(numbers_for(self).minimum, sizes or [self.mean_rate])
 

@@ -35,6 +35,8 @@ from jaxq.model import Traffic
 
 # A tilt may end at this share of the level. The other traffic can often rise the rest, and seldom much more.
 _NEAR = 0.9
+# A chain with more states may hold that other traffic itself. Two sources with a rare phase take six.
+_ONE_SOURCE = 5
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -203,8 +205,11 @@ class LinkSpec(QueueSpec):
         shape = functools.cache(functools.partial(tail_shape, link, all_barriers[-1].level))
         if self.steps and cutoff > 0:
             link = dataclasses.replace(link, traffic=[_with_noise(part, cutoff) for part in link.traffic.parts])
-        rise = max(all_barriers[-1].level, float(link._typical_work) / 10)
-        switches = len(link.traffic._random_parts) > 1 and not link._in_steps
+        chains = link.traffic._chains
+        least_work = min(map(float, [link._typical_work, *(own._least_burst_work for own in chains)]))
+        rise = max(all_barriers[-1].level, least_work / 10)
+        is_pooled = len(link.traffic._random_parts) > 1 or any(len(own._moves) > _ONE_SOURCE for own in chains)
+        switches = is_pooled and not link._in_steps
         slot = float(link._in_steps)
         setting = Setting(is_loss=measure._is_loss, cutoff=cutoff, rise=rise, switches=switches, slot=slot)
         is_full = all(own.level > 0 and own.depth == 0 for own in all_barriers)

@@ -157,14 +157,11 @@ class MarkovSpec(SourceSpec):
         return max(float((self._params(allocations[0], window) - self.nominal)[1:] @ self.walk.rates), 0.0)
 
     def component(self, allocations: Sequence[Allocation], window: Window, high: np.ndarray | None) -> Component:
-        params = self._params(allocations[0], window)
-        if high is not None and (high - params)[1:] @ self.walk.rates > 0:
-            params = np.append(params[0], high[1:])
-        return np.ones((0, BINS)), params
+        return np.ones((0, BINS)), self._params(allocations[0], window, high)
 
-    def _params(self, allocation: Allocation, window: Window) -> np.ndarray:
+    def _params(self, allocation: Allocation, window: Window, high: np.ndarray | None = None) -> np.ndarray:
         if allocation.usual[0] == "ordinary":
-            return self.nominal
+            return self.nominal if high is None else high
         # Where no tilt is needed, the mildest is taken that enters the set within the wait.
         theta = max(window.theta, min(1 / entry_pace(self.part, max(window.wait, window.time)), 1 / window.rise))
         even, odd = (own + 2 * int(np.argmin(np.abs(np.log(self.set_tilts[own::2] / theta)))) for own in (0, 1))
@@ -174,11 +171,17 @@ class MarkovSpec(SourceSpec):
         nearest = odd if exits < (2 if is_free else 1) else even
         index, logs = _index_of(place, nearest, is_free=is_free), self.log_shares(_index_of(place, nearest))
         is_inside = np.isin(self.walk.targets, self.sets[place].states)
-        chances = special.softmax(np.where(is_inside, logs, -np.inf))
+        chances = self._starts(is_inside, logs, high)
         if not is_inside.all():
             late = min(allocation.late, 0.9) if self.nominal[1:][is_inside].sum() < 0.5 else 0.02
-            chances = (1 - late) * chances + late * special.softmax(np.where(is_inside, -np.inf, logs))
+            chances = (1 - late) * chances + late * self._starts(~is_inside, logs, high)
         return np.append(index, np.maximum(chances, 1e-100))
+
+    def _starts(self, is_taken: np.ndarray, logs: np.ndarray, high: np.ndarray | None) -> np.ndarray:
+        """Among the outcomes that are taken: by their `logs`, or as in `high` if that gives a higher rate."""
+        options = [logs] if high is None else [logs, np.log(high[1:] + 1e-300)]
+        laws = special.softmax(np.where(is_taken, options, -np.inf), axis=1)
+        return laws[np.argmax(laws @ self.walk.rates)]
 
     def tilted(self, theta: float) -> np.ndarray:
         """The parameters of the exact tilt nearest to `theta`."""

@@ -289,7 +289,7 @@ def _rate_range(source: Markov) -> tuple[Array, Array]:
 def _burst(source: Markov) -> tuple[Array, Array, Array]:
     """The integral of the rate's autocorrelation, that time multiplied by the rate's standard deviation, and the least.
 
-    A slow phase can make up most of the integral. Yet quick moves bring about a step for each state before they turn.
+    A slow phase can make up most of the integral. The least is the swing of a random walk with a step for each state.
     """
     law, generator, centred = source._phase_law, as_generator(source._moves.sum(1)), source._rates - source.mean_rate
     variance = (source._outcome_law * centred**2).sum() + (1e-6 * source.mean_rate) ** 2
@@ -299,7 +299,7 @@ def _burst(source: Markov) -> tuple[Array, Array, Array]:
     # A cycle can cancel the integral. The floor is set by the phases that make the variance, however rare they are.
     turnover = jnp.maximum(-(source._outcome_law * centred**2).sum(0) @ jnp.diag(generator) / variance, pace)
     time = jnp.maximum(total / variance, 1.0 if source._in_slots else 0.1 / turnover)
-    return time, (work := time * jnp.sqrt(variance)), jnp.minimum(work, len(law) * _step_work(source))
+    return time, (work := time * jnp.sqrt(variance)), jnp.minimum(work, len(law) ** 0.5 * _step_work(source))
 
 
 def _step_work(source: Markov) -> Array:
