@@ -10,9 +10,7 @@ import dataclasses
 import math
 from typing import Annotated, Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxq.errors import InputError
 from jaxq.estimation.doubts import Doubt, about_brief_bursts
@@ -40,8 +38,8 @@ class SlotStarts(DBMAP):
     amounts: Annotated[np.ndarray, lambda _, value: value]
 
     @property
-    def _rates(self) -> Array:
-        return jnp.broadcast_to(jnp.asarray(self.amounts)[:, None], np.shape(self.matrices)[:2])
+    def _amounts(self) -> Any:
+        return self.amounts
 
 
 def seen_in_slots(queue: Any, level: float, *, may_replace: bool) -> tuple[Any, tuple[Doubt, ...]]:

@@ -1,6 +1,7 @@
 """Stationary laws and Perron roots of finite Markov chains."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.numerics.compiling import compiled
+from jaxq.numerics.tracing import is_traced, numbers_for
 
 _MOST_ITERATIONS = 400
 
@@ -44,10 +46,30 @@ def stationary(moves: Array, longest_fall: int | None = None) -> Array:
     return lax.scan(restore, jnp.zeros(size, moves.dtype).at[0].set(1.0), (states[1:], entering))[0]
 
 
-def as_generator(moves: Array) -> Array:
+def phase_law(moves: Any) -> Any:
+    """`stationary`, which for plain numbers compiles nothing and is kept for the next call."""
+    return stationary(moves) if is_traced(moves) else _plain_stationary(np.asarray(moves, float).tobytes())
+
+
+@functools.lru_cache(maxsize=16)
+def _plain_stationary(entries: bytes) -> np.ndarray:
+    size = math.isqrt(len(flat := np.frombuffer(entries)))
+    moves, law = flat.reshape(size, size).copy(), np.ones(size)
+    for last in range(size - 1, 0, -1):
+        moves[:last, last] /= max(moves[last, :last].sum(), 1e-200)
+        moves[:last, :last] += np.outer(moves[:last, last], moves[last, :last])
+    for state in range(1, size):
+        law[state] = law[:state] @ moves[:state, state]
+        law[: state + 1] /= law[: state + 1].sum()
+    law.flags.writeable = False
+    return law
+
+
+def as_generator(moves: Any) -> Any:
     """`moves` with the diagonal that makes each row sum to 0."""
-    between = moves * (1 - jnp.eye(len(moves)))
-    return between - jnp.diag(between.sum(1))
+    numbers = numbers_for(moves)
+    between = moves * (1 - numbers.eye(len(moves)))
+    return between - numbers.diag(between.sum(1))
 
 
 def rescaled(matrix: Array, log_vector: Array, log_gain: Array | None = None) -> Array:

@@ -58,6 +58,12 @@ def compiled(function: Callable[..., R], *, is_kernel: bool = False, static: Seq
     return call
 
 
+def compiled_if_traced(function: Callable[..., R]) -> Callable[..., R]:
+    """For a small function that is written for `numbers_for` its arguments. A `jit` traces it once for many calls."""
+    nested = jax.jit(function)
+    return functools.wraps(function)(lambda *given: (nested if is_traced(given) else function)(*given))
+
+
 def compile_ahead(function: Callable[..., Any], arguments: Sequence[Any], once_lowered: Callable[[], None]) -> None:
     """Compiles a `compiled` function for arguments of these shapes, and does not run it."""
     if prepare := _preparers.get(function):

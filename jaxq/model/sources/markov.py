@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 import reprlib
 from typing import Annotated, Any, ClassVar, Self
 
@@ -15,9 +16,9 @@ from jaxq.errors import InputError
 from jaxq.model.base import Number
 from jaxq.model.sources.base import Traffic
 from jaxq.model.sources.matrices import Numbers, check_entries, check_irreducible, check_row_sums
-from jaxq.numerics.chains import as_generator, perron, rescaled, stationary
-from jaxq.numerics.compiling import compiled
-from jaxq.numerics.tracing import Real, is_traced
+from jaxq.numerics.chains import as_generator, perron, phase_law, rescaled
+from jaxq.numerics.compiling import compiled, compiled_if_traced
+from jaxq.numerics.tracing import Real, is_traced, numbers_for
 from jaxq.units import Dimension
 
 
@@ -102,21 +103,17 @@ class Markov(Traffic):
 
     @property
     def _phase_law(self) -> Array:
-        return stationary(self._moves.sum(1))
+        return phase_law(self._moves.sum(1))
 
     @property
-    @compiled
     def _outcome_law(self) -> Array:
-        return jnp.tensordot(self._phase_law, self._moves, 1) if self._in_slots else self._phase_law[None]
+        law = self._phase_law
+        return numbers_for(self).tensordot(law, self._moves, 1) if self._in_slots else law[None]
 
     def _reversed(self) -> Self:
         """The source as it looks backwards in time."""
-        return self._with_moves(self._reversed_moves())
-
-    @compiled
-    def _reversed_moves(self) -> Array:
         law = self._phase_law
-        return self._moves.transpose(2, 1, 0) * law[None, None, :] / law[:, None, None]
+        return self._with_moves(self._moves.transpose(2, 1, 0) * law[None, None, :] / law[:, None, None])
 
     @compiled
     def _tilt(self, theta: Real, guess: Array | None = None) -> tuple[Array, Array]:
@@ -185,11 +182,11 @@ class MarkovFluid(Markov):
 
     @property
     def _moves(self) -> Array:
-        return (jnp.asarray(self.generator) * (1 - jnp.eye(len(self.rates))))[:, None]
+        return (numbers_for(self).asarray(self.generator, float) * (1 - np.eye(len(self.rates))))[:, None]
 
     @property
     def _rates(self) -> Array:
-        return jnp.asarray(self.rates)[None]
+        return numbers_for(self).asarray(self.rates, float)[None]
 
     def _exponent_matrix(self, theta: Real) -> tuple[Array, Array]:
         return as_generator(self._moves[:, 0]) + jnp.diag(theta * self._rates[0]), jnp.zeros(())
@@ -249,12 +246,17 @@ class DBMAP(Markov):
 
     @property
     def _moves(self) -> Array:
-        moves = jnp.asarray(self.matrices).swapaxes(0, 1)
+        moves = numbers_for(self).asarray(self.matrices, float).swapaxes(0, 1)
         return moves / moves.sum((1, 2), keepdims=True)
 
     @property
     def _rates(self) -> Array:
-        return jnp.broadcast_to(jnp.arange(float(len(self.matrices)))[:, None], np.shape(self.matrices)[:2])
+        return numbers_for(self).broadcast_to(self._amounts[:, None], np.shape(self.matrices)[:2])
+
+    @property
+    def _amounts(self) -> Any:
+        """The work that goes with each matrix."""
+        return np.arange(float(len(self.matrices)))
 
     def _exponent_matrix(self, theta: Real) -> tuple[Array, Array]:
         # A tie in `maximum` or `minimum` would halve a slope, as at θ = 0.
@@ -274,54 +276,56 @@ class DBMAP(Markov):
             )
 
 
-@compiled
+@compiled_if_traced
 def _mean_rate(source: Markov) -> Array:
     return (source._outcome_law * source._rates).sum()
 
 
-@compiled
+@compiled_if_traced
 def _rate_range(source: Markov) -> tuple[Array, Array]:
+    numbers = numbers_for(source)
     is_possible = (source._moves.sum(0) > 0) | (not source._in_slots)
-    return jnp.where(is_possible, source._rates, jnp.inf).min(), jnp.where(is_possible, source._rates, 0.0).max()
+    return numbers.where(is_possible, source._rates, np.inf).min(), numbers.where(is_possible, source._rates, 0.0).max()
 
 
-@compiled
+@compiled_if_traced
 def _burst(source: Markov) -> tuple[Array, Array, Array]:
     """The integral of the rate's autocorrelation, that time multiplied by the rate's standard deviation, and the least.
 
     A slow phase can make up most of the integral. The least is the swing of a random walk with a step for each state.
     """
+    numbers = numbers_for(source)
     law, generator, centred = source._phase_law, as_generator(source._moves.sum(1)), source._rates - source.mean_rate
     variance = (source._outcome_law * centred**2).sum() + (1e-6 * source.mean_rate) ** 2
-    later = jnp.tensordot(source._moves, centred, 2) if source._in_slots else centred[0]
-    pace = jnp.where(len(law) > 1, -law @ jnp.diag(generator), 1.0)
-    total = (source._outcome_law * centred).sum(0) @ jnp.linalg.solve(pace * law[None] - generator, later)
+    later = numbers.tensordot(source._moves, centred, 2) if source._in_slots else centred[0]
+    pace = numbers.where(len(law) > 1, -law @ numbers.diag(generator), 1.0)
+    total = (source._outcome_law * centred).sum(0) @ numbers.linalg.solve(pace * law[None] - generator, later)
     # A cycle can cancel the integral. The floor is set by the phases that make the variance, however rare they are.
-    turnover = jnp.maximum(-(source._outcome_law * centred**2).sum(0) @ jnp.diag(generator) / variance, pace)
-    time = jnp.maximum(total / variance, 1.0 if source._in_slots else 0.1 / turnover)
-    return time, (work := time * jnp.sqrt(variance)), jnp.minimum(work, len(law) ** 0.5 * _step_work(source))
+    turnover = numbers.maximum(-(source._outcome_law * centred**2).sum(0) @ numbers.diag(generator) / variance, pace)
+    time = numbers.maximum(total / variance, 1.0 if source._in_slots else 0.1 / turnover)
+    return time, (work := time * numbers.sqrt(variance)), numbers.minimum(work, len(law) ** 0.5 * _step_work(source))
 
 
 def _step_work(source: Markov) -> Array:
     """The root mean square of a change in the rate, times the mean time between two changes."""
-    law, rates = source._outcome_law, source._rates - source.mean_rate
-    total, first, second = (jnp.tensordot(source._moves, rates**power, 2)[None] for power in range(3))
+    numbers, law, rates = numbers_for(source), source._outcome_law, source._rates - source.mean_rate
+    total, first, second = (numbers.tensordot(source._moves, rates**power, 2)[None] for power in range(3))
     squares = (law * (second - 2 * rates * first + rates**2 * total)).sum()
     changes = (law * (total - source._in_slots * source._moves.sum(2).T)).sum()
     # Below this, rounding decides.
     is_clear = squares > 1e-5 * (law * rates**2 * total).sum()
-    squares, changes = (jnp.where(is_clear, own, 1.0) for own in (squares, changes))
-    return jnp.where(is_clear, jnp.sqrt(squares / changes) / changes, jnp.inf)
+    squares, changes = (numbers.where(is_clear, own, 1.0) for own in (squares, changes))
+    return numbers.where(is_clear, numbers.sqrt(squares / changes) / changes, np.inf)
 
 
-@compiled
+@compiled_if_traced
 def _most_tilt(source: Markov) -> Array:
-    spread = source.peak_rate - source._least_rate + 1e-6 * source.mean_rate
+    numbers, spread = numbers_for(source), source.peak_rate - source._least_rate + 1e-6 * source.mean_rate
     if source._in_slots:
-        return jnp.minimum(
-            100 / source._least_burst_work, 0.6 * jnp.log(jnp.finfo(jnp.result_type(spread)).max) / spread
+        return numbers.minimum(
+            100 / source._least_burst_work, 0.6 * math.log(float(jnp.finfo(jnp.result_type(float)).max)) / spread
         )
-    return jnp.maximum(100 / source._least_burst_work, source._moves.sum((1, 2)).max() / spread)
+    return numbers.maximum(100 / source._least_burst_work, source._moves.sum((1, 2)).max() / spread)
 
 
 def _sums_to(rows: Array, total: float) -> Array:
