@@ -12,7 +12,7 @@ import numpy as np
 from calibration_cases import FAMILIES
 from contests import random_contest, random_slotted_contest
 from harness import CORES
-from joint_chains import random_chain
+from joint_chains import random_chain, random_escalation, random_semi_markov
 from random_models import curve_of, random_case, random_classes, random_outage, random_pool
 
 import jaxq as jq
@@ -97,6 +97,7 @@ if __name__ == "__main__":
     parser.add_argument("--random", type=int, help="so many models drawn at random, in place of the listed cases")
     generators = {"pools": random_pool, "outages": random_outage, "contests": random_contest, "classes": random_classes}
     generators |= {"slots": random_slotted_contest, "chains": random_chain}
+    generators |= {"phases": random_semi_markov, "escalations": random_escalation}
     for name, draw in generators.items():
         parser.add_argument(f"--{name}", dest="draw", action="store_const", const=draw, help=f"draw only {name}")
     parser.set_defaults(draw=random_case)

@@ -23,7 +23,12 @@ _MOST_OPERATIONS = 5e9
 
 def random_contest(seed):
     draws = Draws(seed)
-    kind, is_finite = draws.pick(*_KINDS), draws.pick(True, True, False)
+    return contest_of(draws, draws.pick(*_KINDS))
+
+
+def contest_of(draws, kind):
+    """A `kind` makes the traffic from the usual class, a short and a long time, a rate, and the chance."""
+    is_finite = draws.pick(True, True, False)
     return _first_solved(draws, lambda: _question(draws, kind, is_finite), math.inf)
 
 

@@ -119,11 +119,17 @@ def _implicit_derivatives(primals: tuple[Array, Array], tangents: tuple[Array, A
     return (root, log_vector), (change[0], change.at[0].set(0.0))
 
 
-def metastable_sets(moves: np.ndarray, weights: np.ndarray) -> list[tuple[int, ...]]:
-    """The proper subsets that stay connected when the least likely moves are dropped, those hardest to leave first.
+def regime_sets(moves: np.ndarray, law: np.ndarray, weights: np.ndarray) -> list[tuple[int, ...]]:
+    """The sets of several states that are hard to leave, and then those that are rare.
 
-    `moves` are the chances of each jump, and `weights` how often each state is left.
+    `moves` are the chances of each jump, `law` the shares of the time, and `weights` how often each state is left.
     """
+    several = [own for own in _metastable_sets(moves, weights) if len(own) > 1]
+    return several + [own for own in _rare_sets(moves, law) if own not in several]
+
+
+def _metastable_sets(moves: np.ndarray, weights: np.ndarray) -> list[tuple[int, ...]]:
+    """The proper subsets that stay connected when the least likely moves are dropped, those hardest to leave first."""
     from scipy.sparse import csgraph
 
     found = set()
@@ -138,7 +144,7 @@ def metastable_sets(moves: np.ndarray, weights: np.ndarray) -> list[tuple[int, .
     return sorted(found, key=lambda states: (leak(states), states))
 
 
-def rare_sets(moves: np.ndarray, law: np.ndarray) -> list[tuple[int, ...]]:
+def _rare_sets(moves: np.ndarray, law: np.ndarray) -> list[tuple[int, ...]]:
     """The connected sets of several states among the rarest, which together hold under half of the time."""
     from scipy.sparse import csgraph
 

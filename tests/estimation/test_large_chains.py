@@ -1,15 +1,18 @@
-"""Markov chains that pool several sources, and so have more sets of states than their tables have room for."""
+"""Markov and semi-Markov sources with many states, as when one chain pools several sources."""
 
 import math
 
 import numpy as np
 import pytest
 from helpers import assert_agrees, exponential_sources, near, sampled, seldom
+from scipy import integrate, linalg
 
 import jaxq as jq
 from jaxq.estimation.doubts import check_not_doubted
 from jaxq.estimation.queues.problem import Barriers
+from jaxq.estimation.sources.base import Setting
 from jaxq.estimation.sources.regimes import chain_sets
+from jaxq.estimation.sources.semi_markov import SemiMarkovSpec
 from jaxq.estimation.specs import queue_spec
 from jaxq.solvers.modulation import fluid_chain, slot_chain
 
@@ -80,3 +83,52 @@ def test_an_answer_is_doubted_if_a_set_that_matters_has_no_room(monkeypatch, x64
     assert not answer.reliable
     with pytest.raises(jq.InputError, match=r"more sets of states than sampling can follow.*classes of their own"):
         check_not_doubted(answer)
+
+
+def test_a_rare_set_is_under_way_even_if_its_mean_rate_is_below_the_capacity(x64):
+    """A fifth of the loss is during a train, which all but fills the capacity."""
+    traffic = exponential_sources(6, 1, 2.43) + jq.OnOff(E(mean=2.4), seldom(2.4, 0.004, 7e7), 0.934)
+    truth = jq.exact(jq.FluidQueue(traffic, 2.232, 22.5), jq.Loss()).value
+    assert_agrees(sampled(jq.FluidQueue(pooled(traffic), 2.232, 22.5), jq.Loss()), truth)
+
+
+def test_the_tilts_reach_as_far_as_the_quick_moves_need(x64):
+    chain = pooled(BESIDE_A_SLOW_ONE)
+    assert chain.effective_bandwidth(100 / chain._burst_work) < 0.7 * chain.peak_rate
+    assert chain.effective_bandwidth(chain._most_tilt) > 0.95 * chain.peak_rate
+
+
+class Escalating(jq.SemiMarkov):
+    """Like a number of flows, each of which lasts 17."""
+
+    arrival_rate: float
+
+    def phases(self):
+        return [(0.61 * flows, E(mean=1 / (self.arrival_rate * (flows < 4) + flows / 17))) for flows in range(5)]
+
+    def transitions(self):
+        moves = self.arrival_rate * np.eye(5, k=1) + np.diag(np.arange(1, 5) / 17, k=-1)
+        return moves / moves.sum(1, keepdims=True)
+
+
+def test_the_route_to_a_rare_phase_is_that_of_the_chain_given_that_it_gets_there_in_time(x64):
+    (spec,) = SemiMarkovSpec.of([source := Escalating(2e-4)], Setting())
+    means = np.array([law.mean for _, law in source.phases()])
+    generator, wait = (source.transitions() - np.eye(5))[:3] / means[:3, None], 30.0
+
+    def in_time(time):
+        return math.exp(-time / wait) * linalg.expm(time * generator[:, :3]) @ generator[:, 3]
+
+    expected = spec.nominal[:3] * integrate.quad_vec(in_time, 0, 40 * wait, epsabs=0, epsrel=1e-9)[0]
+    starts, route = spec.phases._tilts.route(np.arange(5) == 3, wait)
+    assert starts[:3] / starts[:3].sum() == near(expected / expected.sum(), rel=1e-3)
+    assert route[:, 3].sum() == near(1)
+    assert route[1, 2] - route[2, 1] == near(expected[:2].sum() / expected.sum(), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_phase_that_is_entered_from_another_rare_one_is_not_missed():
+    link = jq.FluidQueue(exponential_sources(6, 1, 4.54) + Escalating(1.87e-4), 2.83)
+    truth = jq.exact(link, jq.Tail(13.6)).value
+    for seed in range(5):
+        assert_agrees(sampled(link, jq.Tail(13.6), seed=seed), truth)

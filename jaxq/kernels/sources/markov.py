@@ -26,6 +26,7 @@ from jaxq.numerics.compiling import compiled
 _SIGHT = 10.0
 # Among so few, selects are quicker than a look at a table.
 _FEW_OUTCOMES = 8
+_MOST_SETS = 16
 
 
 class TiltGrid(NamedTuple):
@@ -192,12 +193,17 @@ class MarkovWalk(Walk):
         return word >> self.sets + bits, word >> self.sets & (1 << bits) - 1, word & (1 << self.sets) - 1
 
 
+def most_sets(phases: int, kinds: int) -> int:
+    """As many as a word has bits for, which the limits on a chain's size keep at 12 or more. Each costs a table."""
+    return min(31 - _phase_bits(phases) - _phase_bits(phases * kinds), _MOST_SETS)
+
+
 def _phase_bits(phases: int) -> int:
     return (phases - 1).bit_length()
 
 
 def _words(outcomes: np.ndarray, targets: np.ndarray, is_inside: np.ndarray) -> np.ndarray:
-    """For `outcomes` of shape (phases, moves). The limits on a chain's size leave them 30 bits at most."""
+    """For `outcomes` of shape (phases, moves)."""
     sets, phases = is_inside.shape
     memberships = (2 ** np.arange(sets) @ is_inside).astype(np.int32)
     entered = np.arange(len(targets), dtype=np.int32) << _phase_bits(phases) | targets

@@ -14,13 +14,14 @@ import numpy as np
 from jaxq.estimation.modes.regimes import NEVER_SO, Regimes, SearchGrid, SourceRegime
 from jaxq.estimation.modes.search import Merit, usual_merits
 from jaxq.estimation.sources.regimes.chains import RatedSet, States, set_tilts, tilted_chain
+from jaxq.kernels.sources.markov import most_sets
 from jaxq.model import Cause, Markov
-from jaxq.numerics.chains import metastable_sets, rare_sets
+from jaxq.numerics.chains import regime_sets
 
 # A set is drawn by a larger one if some tilt of that, no milder than its own, spends this share of the time in it.
 _DRAWN = 0.2
 # It then gives way to any set that nothing draws, down to this share of its rough probability.
-_GIVES_WAY = 1e-3
+_GIVES_WAY = 1e-4
 
 
 class ChosenSets(NamedTuple):
@@ -31,9 +32,9 @@ class ChosenSets(NamedTuple):
 
 
 def set_count(source: Markov) -> int:
-    """It depends on the shape alone, so that other parameters compile nothing. A move's word has no bits for more."""
-    states = len(source._moves)
-    return min(2 * states - (states < 3), 12)
+    """It depends on the shape alone, so that other parameters compile nothing."""
+    states, kinds, _ = source._moves.shape
+    return min(2 * states - (states < 3), most_sets(states, kinds))
 
 
 def candidate_sets(source: Markov) -> list[States]:
@@ -44,8 +45,7 @@ def candidate_sets(source: Markov) -> list[States]:
         between.sum(1) + 1e-300,
         np.einsum("ikj,kj->i", moves, rates) - mean if source._in_slots else rates[0] - mean,
     )
-    several = [own for own in metastable_sets(between / leaving[:, None], law * leaving) if len(own) > 1]
-    several += [own for own in rare_sets(between, law) if own not in several]
+    several = regime_sets(between / leaving[:, None], law, law * leaving)
     can_stay = np.diag(moves.sum(1)) > 0 if source._in_slots else law > 0
     order = np.argsort(-np.where(law > 0.5, np.inf, lifts / leaving))
     single = [(state,) for state in order.tolist() if can_stay[state] and len(law) > 1]

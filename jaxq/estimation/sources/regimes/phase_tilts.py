@@ -77,9 +77,24 @@ class PhaseTilts:
         ]
         return self._tables.draws(2 * each, until).reshape(2, len(each), 2, -1)
 
-    def ended_within(self, time: float) -> Float[np.ndarray, "phases 2 bins"]:
-        """The draws of a first period that is known to end so soon."""
-        return _ended_within(tuple(self.first), time)
+    def ended_within(self, time: float, *, later: bool = False) -> Float[np.ndarray, "phases 2 bins"]:
+        """The draws of a first or a `later` period that is known to end so soon."""
+        return _ended_within(tuple(self.later if later else self.first), time)
+
+    def route(self, is_goal: np.ndarray, wait: float) -> tuple[np.ndarray, np.ndarray]:
+        """The chance of each start and the mean number of each move, given that a goal is reached within the `wait`.
+
+        It may have to pass through other rare phases, or start in one. Periods and the wait count as exponential.
+        """
+        starts, route, outside = self.shares.copy(), np.zeros_like(self.moves), np.flatnonzero(~is_goal)
+        in_time = max(wait, 1e-9 * self.means.min()) / (wait + self.means[outside])
+        steps, promise = in_time[:, None] * self.moves[outside], 1.0 * is_goal
+        visits = np.abs(np.linalg.inv(np.eye(len(outside)) - (1 - 1e-12) * steps[:, outside]))
+        promise[outside] = visits @ steps @ promise + 1e-100
+        chance = self.shares[outside] @ promise[outside] + 1e-300
+        starts[outside] *= promise[outside] * self.shares[outside].sum() / chance
+        route[outside] = (self.shares[outside] @ visits)[:, None] * steps * promise / chance
+        return starts, route
 
     def _stretch(self, name: tuple[Any, ...], places: list[int]) -> tuple[int, PhaseTilt]:
         """A wide stretch of the lattice is solved at once, which other levels then share. Its first row is for 0."""

@@ -23,10 +23,12 @@ from jaxq.estimation.modes.regimes import (
 from jaxq.estimation.sources.regimes.phase_tilts import PhaseTilts, tilts_of
 from jaxq.kernels.twist import BINS
 from jaxq.model import Cause, Distribution
-from jaxq.numerics.chains import metastable_sets
+from jaxq.numerics.chains import regime_sets
 from jaxq.packing import PickledByFields
 
 _COMMON = 0.02
+# A tilt leaves a chance below this to the phases that it does not keep to.
+_NEVER = 1e-200
 # The tilt is the usual regime only if it holds this share of the sources.
 _LOG_ACTIVE = math.log(0.3)
 _ORDINARY, _ASLEEP = ("ordinary",), ("asleep",)
@@ -214,8 +216,9 @@ class Phases(PickledByFields):
 
     def _late(self, name: tuple[Any, ...], window: Window, number: float) -> _Behaviour:
         """That of one source that is ordinary at first, and enters the regime within the wait."""
-        starts, draws, moves = self._behaviour(_ORDINARY, window._replace(time=window.wait), number)
+        _, draws, moves = self._behaviour(_ORDINARY, window._replace(time=window.wait), number)
         entries, (later, _), own_moves = self._behaviour(name, window, number)
+        starts, route = self._tilts.route(is_goal := entries > _NEVER, window.wait)
         first = starts[:, None, None] * self._tilts.ended_within(window.wait)
         if name[0] == "long":
             later, law = later.copy(), self._tilts.later[phase := name[1]]
@@ -224,8 +227,8 @@ class Phases(PickledByFields):
                 # The other traffic can then do any part of its work at about the same cost, so it has any length.
                 tilt = self._tilts.at_one(*self._uncapped[1:], theta).tilts[phase]
                 later[phase] = (later[phase] + law.draws(float(tilt), window.time)) / 2
-        into = self._visits[:, None] * self.moves * (entries > 0) * (entries == 0)[:, None]
-        return starts, np.array([draws[0] + later, first]), moves + own_moves + into / max(into.sum(), 1e-300)
+        on_the_way = (route.sum(0) * ~is_goal)[:, None, None] * self._tilts.ended_within(window.wait, later=True)
+        return starts, np.array([draws[0] + later + on_the_way, first]), moves + own_moves + route
 
     def _caps(self, longest: float) -> list[float]:
         each = [caps_for(own, longest) for own in itertools.compress(self._tilts.later, self._tilts.is_high)]
@@ -262,5 +265,4 @@ class Phases(PickledByFields):
 
     @functools.cached_property
     def _sets(self) -> list[tuple[int, ...]]:
-        sets = metastable_sets(self.moves, self._visits) if len(self.rates) > 2 else []
-        return [own for own in sets if len(own) > 1][:3]
+        return regime_sets(self.moves, self.shares, self._visits) if len(self.rates) > 2 else []
