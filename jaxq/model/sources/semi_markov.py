@@ -17,7 +17,7 @@ from jaxq.model.laws.base import Distribution, Law
 from jaxq.model.sources.base import Traffic
 from jaxq.model.sources.bursts import Bursts
 from jaxq.model.sources.matrices import Numbers, check_entries, check_irreducible, check_row_sums
-from jaxq.numerics.chains import stationary
+from jaxq.numerics.chains import phase_law
 from jaxq.numerics.tracing import Real, is_traced, numbers_for
 from jaxq.units import Dimension
 
@@ -91,15 +91,15 @@ class SemiMarkov(Traffic):
 
     @property
     def _rates(self) -> Array:
-        return jnp.asarray([rate for rate, _ in self.phases()], float)
+        return _array([rate for rate, _ in self.phases()])
 
     @property
     def _visits(self) -> Array:
-        return stationary(jnp.asarray(self.transitions(), float))
+        return phase_law(_array(self.transitions()))
 
     @property
     def _shares(self) -> Array:
-        times = self._visits * jnp.asarray([law.mean for _, law in self.phases()], float)
+        times = self._visits * _array([law.mean for _, law in self.phases()])
         return times / times.sum()
 
     @property
@@ -118,8 +118,10 @@ class SemiMarkov(Traffic):
     def _bursts(self) -> tuple[Bursts, ...]:
         """Which phases are above the mean may be traced, so the others are there too, with no chance."""
         lifts, shares = self._rates - self.mean_rate / self.count, self._shares
+        where = numbers_for(lifts).where
+        lifts, shares = where(lifts > 0, lifts, lifts.max()), where(lifts > 0, shares, 1e-37)
         return tuple(
-            _Phase(law, rate, jnp.where(lift > 0, lift, lifts.max()), jnp.where(lift > 0, share, 1e-37), self.count)
+            _Phase(law, rate, lift, share, self.count)
             for (rate, law), lift, share in zip(self.phases(), lifts, shares, strict=True)
         )
 
@@ -128,15 +130,18 @@ class SemiMarkov(Traffic):
         return all(law._erlangs() for _, law in self.phases())
 
     def _moves(self, *, backward: bool) -> Any:
-        numbers = numbers_for((self, self._visits))
-        moves = numbers.asarray(self.transitions(), float)
-        moves = moves.T * numbers.asarray(self._visits)[None] if backward else moves
+        moves = _array(self.transitions())
+        moves = moves.T * self._visits[None] if backward else moves
         return moves / moves.sum(1, keepdims=True)
 
     def _over_high_phases(self, figure: Callable[[Bursts], Real]) -> Real:
         """The mean over visits."""
         visits = self._visits * (self._rates > self.mean_rate / self.count)
-        return visits @ jnp.asarray(list(map(figure, self._bursts)), float) / visits.sum()
+        return visits @ _array(list(map(figure, self._bursts))) / visits.sum()
+
+
+def _array(values: Any) -> Any:
+    return numbers_for(values).asarray(values, float)
 
 
 class _Phase(Bursts):
