@@ -102,24 +102,24 @@ def chosen_sets(
 
 
 def _likeliest(rated: list[RatedSet], tilts: np.ndarray, by_level: list[dict[int, Merit]], room: int) -> ChosenSets:
-    """`by_level` has the merits of the regimes, of which the first is the ordinary one."""
+    """A greedy cover. `by_level` has the merits of the regimes, of which the first is the ordinary one."""
     if len(rated) <= room:
         return ChosenSets([own.states for own in rated])
-    priority, likely = np.zeros(len(rated)), []
-    for merits in by_level:
-        places = [place - 1 for place in merits if place]
-        shares = np.array([merits[place + 1].share for place in places])
-        draws = np.array(
-            [[_draws(rated[one], rated[other], tilts, merits[other + 1].theta) for other in places] for one in places]
-        ).reshape(len(places), len(places))
-        gathered = (draws * shares).max(1, initial=0.0)
-        priority[places] = np.maximum(priority[places], np.where(draws.sum(0) > 1, _GIVES_WAY * shares, gathered))
-        likely.append((places, shares, draws))
-    priority[0] = math.inf
-    best = np.argsort(-priority, kind="stable")[:room]
-    kept = np.sort(best[priority[best] > 0])
-    left_out = max(shares @ ~draws[np.isin(places, kept)].any(0) for places, shares, draws in likely)
-    return ChosenSets([rated[place].states for place in kept], float(left_out))
+    shares, draws = np.zeros((len(by_level), len(rated))), np.zeros((len(by_level), len(rated), len(rated)), bool)
+    for level, merits in enumerate(by_level):
+        likely = {place - 1: merit for place, merit in merits.items() if place}
+        for place, (share, theta) in likely.items():
+            shares[level, place] = share
+            draws[level, list(likely), place] = [_draws(rated[own], rated[place], tilts, theta) for own in likely]
+    kept, left = [0], shares * ~draws[:, 0]
+    while len(kept) < room:
+        gains = (np.einsum("lij,lj->li", draws, left) + _GIVES_WAY * shares).max(0)
+        gains[kept] = 0.0
+        if not gains.any():
+            break
+        kept.append(best := int(gains.argmax()))
+        left *= ~draws[:, best]
+    return ChosenSets([rated[place].states for place in sorted(kept)], float(left.sum(1).max()))
 
 
 def _draws(larger: RatedSet, smaller: RatedSet, tilts: np.ndarray, theta: float) -> bool:
