@@ -1,6 +1,8 @@
 """Stationary laws and Perron roots of finite Markov chains."""
 
+import collections
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -13,6 +15,10 @@ from jaxq.numerics.compiling import compiled
 from jaxq.numerics.tracing import is_traced, numbers_for
 
 _MOST_ITERATIONS = 400
+# A set costs the cube of its size to tilt, and a long chain has a hundred nested ones. So many cubes take seconds.
+_SMALL_SET, _MOST_CUBES = 40, 2e7
+# Up to this size, a general solver for all the matrices at once is the quicker.
+_SMALL_MATRIX = 48
 
 
 @functools.partial(compiled, static=["longest_fall"])
@@ -119,6 +125,31 @@ def _implicit_derivatives(primals: tuple[Array, Array], tangents: tuple[Array, A
     return (root, log_vector), (change[0], change.at[0].set(0.0))
 
 
+def perron_roots(matrices: np.ndarray) -> np.ndarray:
+    """For a sequence of matrices that each differ little from the one before. They may be reducible."""
+    if matrices.shape[1] <= _SMALL_MATRIX:
+        return np.linalg.eigvals(matrices).real.max(1)
+    from scipy.sparse import csgraph
+
+    count, labels = csgraph.connected_components(matrices.any(0), connection="strong")
+    if count > 1:
+        return np.max([perron_roots(matrices[:, labels == own][:, :, labels == own]) for own in range(count)], axis=0)
+    roots, log_vector, moves = [], np.zeros(size := len(labels)), np.nonzero(matrices.any(0))
+    for matrix in matrices:
+        # Noda's iteration, as in `perron`.
+        for _ in range(_MOST_ITERATIONS):
+            scaled = matrix.copy()
+            scaled[moves] *= np.exp(np.minimum(log_vector[moves[1]] - log_vector[moves[0]], 600.0))
+            sums, slack = scaled.sum(1), 2e-15 * np.abs(scaled).sum(1).max() * (1 - log_vector.min()) + 1e-290
+            if np.ptp(sums) <= 4 * slack:
+                break
+            step = np.linalg.solve((sums.max() + slack) * np.eye(size) - scaled, np.full(size, slack))
+            log_vector += np.log(np.abs(step) + 1e-300)
+            log_vector -= log_vector.max()
+        roots.append(sums.max())
+    return np.array(roots)
+
+
 def regime_sets(moves: np.ndarray, law: np.ndarray, weights: np.ndarray) -> list[tuple[int, ...]]:
     """The sets of several states that are hard to leave, and then those that are rare.
 
@@ -132,10 +163,16 @@ def _metastable_sets(moves: np.ndarray, weights: np.ndarray) -> list[tuple[int, 
     """The proper subsets that stay connected when the least likely moves are dropped, those hardest to leave first."""
     from scipy.sparse import csgraph
 
-    found = set()
-    for threshold in np.unique(np.floor(2 * np.log2(moves[moves > 0]))):
+    spans: collections.Counter[tuple[int, ...]] = collections.Counter()
+    thresholds = np.unique(np.floor(2 * np.log2(moves[moves > 0])))
+    for threshold, span in zip(thresholds, np.diff(thresholds, prepend=thresholds[:1]), strict=True):
         count, labels = csgraph.connected_components(moves >= 2 ** (threshold / 2), connection="strong")
-        found |= {tuple(np.flatnonzero(labels == label).tolist()) for label in range(count if count > 1 else 0)}
+        for label in range(count if count > 1 else 0):
+            spans[tuple(np.flatnonzero(labels == label).tolist())] += int(span)
+    # A set that stands apart by its time scale is connected over a wide span of thresholds.
+    large = [states for states, _ in spans.most_common() if len(states) > _SMALL_SET]
+    is_affordable = np.cumsum([len(states) ** 3 for states in large]) <= _MOST_CUBES
+    found = spans.keys() - itertools.compress(large, ~is_affordable)
 
     def leak(states: tuple[int, ...]) -> float:
         own = list(states)

@@ -14,6 +14,7 @@ from jaxq.estimation.sources.base import Setting
 from jaxq.estimation.sources.regimes import chain_sets
 from jaxq.estimation.sources.semi_markov import SemiMarkovSpec
 from jaxq.estimation.specs import queue_spec
+from jaxq.numerics.chains import perron_roots
 from jaxq.solvers.modulation import fluid_chain, slot_chain
 
 E = jq.Exponential
@@ -132,3 +133,17 @@ def test_a_phase_that_is_entered_from_another_rare_one_is_not_missed():
     truth = jq.exact(link, jq.Tail(13.6)).value
     for seed in range(5):
         assert_agrees(sampled(link, jq.Tail(13.6), seed=seed), truth)
+
+
+@pytest.mark.parametrize("dropped", [[], [55]], ids=["whole", "reducible"])
+def test_perron_roots_of_a_long_chain_match_those_of_its_symmetric_form(dropped):
+    chain, kept = pooled(exponential_sources(120)), np.delete(np.arange(121), dropped)
+    matrices = (chain.generator + np.geomspace(1e-3, 300, 20)[:, None, None] * np.diag(chain.rates))[:, kept][..., kept]
+    symmetric = np.sign(matrices) * np.sqrt(matrices * matrices.swapaxes(1, 2))
+    assert perron_roots(matrices) == near(np.linalg.eigvalsh(symmetric)[:, -1], rel=1e-8)
+
+
+def test_of_a_hundred_large_sets_those_on_a_time_scale_of_their_own_are_rated():
+    sets = chain_sets.candidate_sets(pooled(exponential_sources(1, 1e4, 1e9) + exponential_sources(120)))
+    assert {tuple(range(121)), tuple(range(121, 242))} < set(sets)
+    assert sum(len(own) > 40 for own in sets) < 30

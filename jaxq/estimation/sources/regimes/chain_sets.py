@@ -5,7 +5,6 @@ for modes, beside the other traffic, and the room goes to those that could matte
 """
 
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 

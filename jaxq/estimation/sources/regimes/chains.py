@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxq.model import Markov
+from jaxq.numerics.chains import perron_roots
 
 # A set has some tilts far apart, which serve long waits, and then many close together.
 _MILD_TILTS, _CLOSE_TILTS = 16, 56
@@ -116,7 +117,7 @@ class TiltedChain(NamedTuple):
     def rated(self, states: States) -> RatedSet:
         inside = list(states)
         within = self.matrices[:, inside][:, :, inside]
-        root = _root(within)
+        root = perron_roots(within)
         right, left = _vector(within, root), _vector(within.swapaxes(1, 2), root)
         occupation = np.zeros(self.matrices.shape[:2])
         occupation[:, inside] = left * right / (left * right).sum(1, keepdims=True)
@@ -139,7 +140,7 @@ class TiltedChain(NamedTuple):
         promises[..., inside] = right
         if len(outside):
             beyond, entering = (self.matrices[:, outside][:, :, own] for own in (outside, inside))
-            own = _root(beyond)
+            own = perron_roots(beyond)
             least = own * (1 + np.minimum(pace, 1.0)) if self.in_slots else own + pace + 1e-9 * np.abs(own)
             shifted = (np.maximum(root, least) + 1e-290)[:, None, None] * np.eye(len(outside)) - beyond
             promises[0][:, outside] = np.linalg.solve(shifted, entering @ right[..., None])[..., 0]
@@ -176,10 +177,6 @@ def _onward_factor(
     shares = time / (time.sum(1, keepdims=True) + 1e-300)
     now, most = np.einsum("ti,tij,j->t", shares, tilted, is_next), shares @ true @ is_next
     return np.clip(np.minimum(rate, most) / np.maximum(now, 1e-100), 1.0, 1e30)
-
-
-def _root(matrices: np.ndarray) -> np.ndarray:
-    return np.linalg.eigvals(matrices).real.max(1)
 
 
 def _vector(matrices: np.ndarray, root: np.ndarray) -> np.ndarray:
