@@ -140,7 +140,7 @@ class Driver:
             conclude(own, rule, spec.ceiling, name, run.seconds) if own.total.effective_number else bounded(task, at)
             for own, at in zip(by_level, task.all_barriers, strict=True)
         ]
-        is_doubted = self.plan.tuned and could_matter(task.problem.left_out, rule.relative_std_error)
+        is_doubted = self.plan.tuned and could_matter(self.plan.task.problem.left_out, rule.relative_std_error)
         return lower + [_doubted(own, [about_sets()] if is_doubted else []) for own in answers]
 
     def _estimator_for(self, task: Task) -> type[Estimator]:

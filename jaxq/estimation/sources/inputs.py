@@ -134,7 +134,8 @@ def sets_for(
         return []
     # A deeper stratum needs a higher rise, and a set that is unlikely to reach the level is no likelier to make that.
     searched = [levels[-1]]
-    searched += (level for level in levels[::-1] if _LEVEL_STEP * level < searched[-1])
+    for level in reversed(levels):
+        searched += [level] * (_LEVEL_STEP * level < searched[-1])
     bare = Inputs(queue, [], as_jump_diffusion(queue.traffic.parts, setting.cutoff), setting.is_loss)
     scales, burst = bare.scales._replace(least_time=least_time, horizon=horizon), bare.smallest_burst(levels[-1])
     others = functools.cache(lambda: inputs_of(queue, setting, [kind for kind in _ORDER if kind is not MarkovSpec]))
