@@ -147,3 +147,18 @@ def test_of_a_hundred_large_sets_those_on_a_time_scale_of_their_own_are_rated():
     sets = chain_sets.candidate_sets(pooled(exponential_sources(1, 1e4, 1e9) + exponential_sources(120)))
     assert {tuple(range(121)), tuple(range(121, 242))} < set(sets)
     assert sum(len(own) > 40 for own in sets) < 30
+
+
+class Worsening(jq.SemiMarkov):
+    def phases(self):
+        return [(0, E(mean=65000)), (0.53, E(mean=1140)), (0.66, E(mean=330)), (1.27, E(mean=330))]
+
+    def transitions(self):
+        return [[0, 1, 0, 0], [0.94, 0, 0.06, 0], [0.98, 0, 0, 0.02], [1, 0, 0, 0]]
+
+
+def test_long_stays_in_different_phases_are_different_modes(x64):
+    """They need much the same tilt and window, and the rarest phase makes a third of the answer."""
+    problem = problem_of(jq.FluidQueue(exponential_sources(6, 1, 18.2) + Worsening(), 2.06, 11.3))
+    modes = problem.modes(problem.all_barriers[0])
+    assert {cause.states for mode in modes for cause in mode.causes if cause.kind == "bursts"} == {(2,), (3,), (4,)}

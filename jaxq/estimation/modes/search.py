@@ -20,7 +20,7 @@ from scipy import special
 
 from jaxq.estimation.modes.knapsack import ALIKE_TIMES, Choice, Knapsack, at_tilts, is_best_window
 from jaxq.estimation.modes.options import FEW, Options
-from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, Window
+from jaxq.estimation.modes.regimes import Allocation, Regimes, SearchGrid, SourceRegime, Window
 from jaxq.model import Cause, Mode
 
 _TIMES = 56
@@ -279,7 +279,7 @@ def _distinct(found: list[_Found], options: list[Options], grid: SearchGrid) -> 
         combinations.add(combination)
         listed = [own.listed[i] for own, i in zip(options, choice, strict=True)]
         sets = [usual.states for usual, _, _ in listed]
-        causes = [(usual.cause and usual.name, rare and rare.name[0], number) for usual, rare, number in listed]
+        causes = [(usual.cause and usual.name, rare and _kind(rare), number) for usual, rare, number in listed]
         size, time = math.log(1 + grid.theta[tilt] * grid.rise), math.log(grid.time[at, 0])
         alike = [
             (abs(size - own.size), abs(time - own.time))
@@ -290,6 +290,11 @@ def _distinct(found: list[_Found], options: list[Options], grid: SearchGrid) -> 
         if len(alike) < 3 and not any(tilts < _ALIKE_TILTS and times < ALIKE_TIMES for tilts, times in alike):
             kept[found[place]] = _Traits(causes, sets, size, time)
     return list(kept)
+
+
+def _kind(rare: SourceRegime) -> tuple[Any, ...]:
+    """Its caps and sizes do not count, but its phases do."""
+    return rare.name[0], rare.cause and rare.cause.states
 
 
 def _described(
