@@ -86,6 +86,9 @@ class PhaseTilts:
 
         It may have to pass through other rare phases, or start in one. Periods and the wait count as exponential.
         """
+        if len(is_goal) == 2 and not self.moves.trace():
+            # An on/off source has one route, and a question asks for it hundreds of times.
+            return self.shares, self.moves * ~is_goal[:, None]
         starts, route, outside = self.shares.copy(), np.zeros_like(self.moves), np.flatnonzero(~is_goal)
         in_time = max(wait, 1e-9 * self.means.min()) / (wait + self.means[outside])
         steps, promise = in_time[:, None] * self.moves[outside], 1.0 * is_goal

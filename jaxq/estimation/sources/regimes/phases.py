@@ -227,8 +227,9 @@ class Phases(PickledByFields):
                 # The other traffic can then do any part of its work at about the same cost, so it has any length.
                 tilt = self._tilts.at_one(*self._uncapped[1:], theta).tilts[phase]
                 later[phase] = (later[phase] + law.draws(float(tilt), window.time)) / 2
-        on_the_way = (route.sum(0) * ~is_goal)[:, None, None] * self._tilts.ended_within(window.wait, later=True)
-        return starts, np.array([draws[0] + later + on_the_way, first]), moves + own_moves + route
+        if (on_the_way := route.sum(0) * ~is_goal).any():
+            later = later + on_the_way[:, None, None] * self._tilts.ended_within(window.wait, later=True)
+        return starts, np.array([draws[0] + later, first]), moves + own_moves + route
 
     def _caps(self, longest: float) -> list[float]:
         each = [caps_for(own, longest) for own in itertools.compress(self._tilts.later, self._tilts.is_high)]
