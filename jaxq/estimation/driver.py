@@ -87,7 +87,8 @@ class Driver:
             for group in _groups(spec, np.unique(levels[is_open])):
                 answers = self._answers(spec, group, formulas, rule, run)
                 # Only the top level has its modes measured.
-                answers = [_doubted(one, [own for own in doubts if own.applies_to(answers[-1])]) for one in answers]
+                raised = [own for own in doubts if own.applies_to(answers[-1])]
+                answers = [_doubted(own, raised) for own in answers]
                 # The modes of a chain that stands in for a source would mean nothing to the user.
                 answers = answers if has_modes else [dataclasses.replace(own, modes=()) for own in answers]
                 paths += max(answer.paths for answer in answers)

@@ -108,7 +108,7 @@ class _Found(NamedTuple):
 
 
 class Merit(NamedTuple):
-    """About what `share` of the answer a regime's likeliest mode has, and the tilt of that mode."""
+    """A regime's best mode: its rough probability as a `share` of the likeliest mode's, and its tilt."""
 
     share: float
     theta: float

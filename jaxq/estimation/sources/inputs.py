@@ -130,7 +130,7 @@ def sets_for(
     queue: Link, setting: Setting, levels: Sequence[float], least_time: float, horizon: float
 ) -> list[ChosenSets]:
     """Those of each Markov source, for a rise to any of the `levels` in a time between the two given."""
-    if not (chains := [part for part in queue.traffic.parts if isinstance(part, Markov)]):
+    if not (chains := queue.traffic._chains):
         return []
     # A deeper stratum needs a higher rise, and a set that is unlikely to reach the level is no likelier to make that.
     searched = [levels[-1]]
